@@ -1,0 +1,130 @@
+"""The cache file: one ``.npz`` of plain arrays and a JSON header. See docs/cache-format.md."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neural_radiosity.scenes.errors import NeuralRadiosityError
+from neural_radiosity.scenes.files import PathLike, replacing
+from neural_radiosity.scenes.fingerprint import TABLES
+
+from .architecture import Architecture
+from .model import weight_shapes
+
+FORMAT = "neural-radiosity cache"
+FORMAT_VERSION = 1
+MAX_HEADER_BYTES = 2**20
+MAX_ARRAY_BYTES = 2**30
+
+
+@dataclass
+class Archive:
+    """A cache file's contents. Array names are ``group/name``."""
+
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def group(self, name: str) -> dict[str, np.ndarray]:
+        prefix = name + "/"
+        return {k.removeprefix(prefix): v for k, v in self.arrays.items() if k.startswith(prefix)}
+
+
+def write_archive(path: PathLike, archive: Archive) -> None:
+    header = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | archive.header)
+    arrays: dict[str, Any] = {"header": np.array(header), **archive.arrays}
+    with replacing(path) as draft, open(draft, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def _declared_shapes(file: zipfile.ZipFile) -> dict[str, tuple[int, ...]]:
+    """The shape of every array, read and checked against the limits without loading any."""
+    shapes, total = {}, 0
+    for member in file.infolist():
+        with file.open(member) as stream:
+            if np.lib.format.read_magic(stream) != (1, 0):
+                raise ValueError(f"the header of '{member.filename}' exceeds the size limit")
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        name = member.filename.removesuffix(".npy")
+        size = max(abs(math.prod(shape)) * dtype.itemsize, member.file_size)
+        total += size
+        if name == "header" and size > MAX_HEADER_BYTES:
+            raise ValueError(f"its header exceeds the size limit of {MAX_HEADER_BYTES >> 20} MiB")
+        if total > MAX_ARRAY_BYTES:
+            raise ValueError(f"its arrays exceed the size limit of {MAX_ARRAY_BYTES >> 20} MiB")
+        if dtype.kind != ("U" if name == "header" else "f"):
+            raise ValueError(f"'{name}' holds {dtype} data, which a cache never does")
+        shapes[name] = shape
+    return shapes
+
+
+def _read_array(file: zipfile.ZipFile, name: str) -> np.ndarray:
+    with file.open(name + ".npy") as stream:
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    bounds, training = header["bounds"], header["training"]
+    numbers = [*bounds["center"], bounds["radius"], header["radiance_unit"]]
+    numbers += [training["steps"], training["seconds"], training["dropped_samples"]]
+    if len(numbers) != 8 or not all(map(math.isfinite, numbers)) or min(numbers[3:]) < 0:
+        raise ValueError("its header holds impossible numbers")
+    if header["channels"] not in (1, 3) or bounds["radius"] == 0:
+        raise ValueError("its header holds impossible numbers")
+    if not isinstance(training["settings"], dict):
+        raise ValueError("its training settings are missing")
+    architecture = Architecture(**header["architecture"])
+    for name, shape in weight_shapes(architecture, header["channels"]).items():
+        if shapes[f"weights/{name}"] != shape:
+            raise ValueError(f"the array '{name}' does not fit the architecture")
+    for name, columns in TABLES.items():
+        if shapes[f"fingerprint/{name}"][1:] != (columns,):
+            raise ValueError(f"the fingerprint's '{name}' has the wrong shape")
+
+
+def _read(file: zipfile.ZipFile) -> Archive:
+    if "header.npy" not in file.namelist():
+        raise ValueError("it was not written by neural-radiosity")
+    shapes = _declared_shapes(file)
+    header = json.loads(_read_array(file, "header").item())
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError("it was not written by neural-radiosity")
+    if header["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {header['format_version']}, and this release reads version "
+            f"{FORMAT_VERSION}. For a newer file, upgrade neural-radiosity"
+        )
+    _check_contents(header, shapes)
+    archive = Archive(header, {name: _read_array(file, name) for name in shapes if name != "header"})
+    if not all(np.isfinite(array).all() for array in archive.group("weights").values()):
+        raise ValueError("its weights are not finite")
+    return archive
+
+
+def read_archive(path: PathLike) -> Archive:
+    try:
+        with open(path, "rb") as stream:
+            start = stream.read(2)
+            if start != b"PK":
+                raise ValueError("it is not an .npz archive" if start else "the file is empty")
+            with zipfile.ZipFile(stream) as file:
+                return _read(file)
+    except FileNotFoundError:
+        reason = "there is no such file"
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError):
+        reason = "the file is cut off or damaged"
+    except OSError as error:
+        reason = error.strerror or str(error)
+    except KeyError as error:
+        reason = f"it lacks {error}"
+    except (ValueError, TypeError, RuntimeError, OverflowError, SyntaxError) as error:
+        reason = str(error).rstrip(".")
+    raise NeuralRadiosityError(
+        f"Cannot load the cache '{path}': {reason}. 'neural-radiosity train' makes a new one."
+    )

@@ -1,0 +1,98 @@
+"""The radiance cache as users hold it: a model, the scene it belongs to, and its history."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.scenes.backend import channel_count, require_usable_variant
+from neural_radiosity.scenes.errors import NeuralRadiosityError
+from neural_radiosity.scenes.files import PathLike
+from neural_radiosity.scenes.fingerprint import Fingerprint, differences
+
+from .architecture import Architecture
+from .archive import Archive, read_archive, write_archive
+from .model import Model, weight_shapes
+
+
+class RadianceCache:
+    """The solved light of one scene. Get one from ``Trainer.cache`` or ``RadianceCache.load``."""
+
+    def __init__(
+        self,
+        model: Model,
+        fingerprint: Fingerprint,
+        training: dict[str, Any],
+        name: str = "in memory",
+    ) -> None:
+        self._model = model
+        self._fingerprint = fingerprint
+        self._channels = channel_count()
+        self._name = name
+        self.training = training
+
+    @staticmethod
+    def load(path: PathLike) -> RadianceCache:
+        """Read a cache file. This runs no code from the file."""
+        return from_archive(read_archive(path), path)
+
+    def save(self, path: PathLike) -> None:
+        """Write the cache. ``path`` holds either its old contents or the new, never a part."""
+        write_archive(path, to_archive(self))
+
+    def check(self, scene: mi.Scene) -> None:
+        """Raise ``NeuralRadiosityError`` unless the cache was trained for ``scene`` as it is."""
+        require_channels(self._channels, self._name)
+        if changes := differences(self._fingerprint, scene):
+            raise NeuralRadiosityError(
+                f"The cache {self._name} was trained for another scene, or before this one "
+                f"changed: the {' and '.join(changes)} differ. Retrain with 'neural-radiosity "
+                "train SCENE -o NEW', or fine-tune by adding '--start-from OLD' (in Python: "
+                "Trainer(scene, start_from=cache))."
+            )
+
+    def __repr__(self) -> str:
+        return f"RadianceCache[{self._name}, {self.training['steps']} steps]"
+
+
+def require_channels(channels: int, name: str) -> None:
+    if channels != channel_count():
+        colour = "rgb" if channels == 3 else "mono"
+        raise NeuralRadiosityError(
+            f"The cache {name} holds {colour} radiance, but the variant is '{mi.variant()}'. "
+            f"Use 'llvm_ad_{colour}', or train a new cache."
+        )
+
+
+def to_archive(cache: RadianceCache) -> Archive:
+    model = cache._model
+    header = {
+        "architecture": dataclasses.asdict(model.architecture),
+        "channels": cache._channels,
+        "bounds": {"center": np.ravel(model.center).tolist(), "radius": model.radius[0]},
+        "radiance_unit": model.radiance_unit[0],
+        "training": cache.training,
+    }
+    arrays = {f"weights/{name}": np.array(value) for name, value in model.weights.items()}
+    arrays |= {f"fingerprint/{name}": table for name, table in cache._fingerprint.items()}
+    return Archive(header, arrays)
+
+
+def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
+    require_usable_variant()
+    header, weights = archive.header, archive.group("weights")
+    require_channels(header["channels"], f"'{path}'")
+    architecture = Architecture(**header["architecture"])
+    model = Model(
+        architecture,
+        {name: mi.TensorXf(weights[name]) for name in weight_shapes(architecture, channel_count())},
+        mi.Point3f(header["bounds"]["center"]),
+        mi.Float(header["bounds"]["radius"]),
+        mi.Float(header["radiance_unit"]),
+    )
+    dr.make_opaque(model)
+    return RadianceCache(model, archive.group("fingerprint"), header["training"], f"'{path}'")

@@ -1,0 +1,79 @@
+"""A neural field over surfaces: a hash grid followed by an MLP."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from . import mlp
+from .grid import HashGrid
+
+Weights = dict[str, Any]  # of mi.TensorXf, which exists only once a variant is set
+Evaluation = Literal["fused", "batched", "batched-half"]
+
+
+@dataclass
+class Query:
+    """A surface point as seen from one direction: all that the networks are told."""
+
+    position: mi.Point3f
+    normal: mi.Vector3f  # on the viewer's side
+    direction: mi.Vector3f  # towards the viewer
+    albedo: mi.Spectrum
+    glossy: mi.Float  # 1 where radiance depends on the direction, else 0
+
+    @staticmethod
+    def nowhere() -> Query:
+        return Query(mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0), mi.Spectrum(0), mi.Float(0))
+
+
+def contract(offset: mi.Vector3f) -> mi.Point3f:
+    """Map [-1, 1] linearly to [-1/2, 1/2] on each axis, and all that lies beyond into (-1, 1)."""
+    size = dr.abs(offset)
+    return mi.Point3f(dr.select(size <= 1, offset / 2, dr.copysign(1 - 0.5 / size, offset)))
+
+
+@dataclass(frozen=True)
+class Field:
+    """The structure of a field. Its weights are passed in, under keys that start with ``name``."""
+
+    name: str
+    grid: HashGrid
+    layer_sizes: tuple[int, ...]
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        layers = enumerate(mlp.layer_shapes(self.layer_sizes))
+        return {
+            f"{self.name}.grid": (self.grid.parameter_count,),
+            **{f"{self.name}.layer{depth}": shape for depth, shape in layers},
+        }
+
+    def initial_weights(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return {
+            key: mlp.xavier_layer(shape, rng)
+            if len(shape) == 2
+            else rng.uniform(-1e-4, 1e-4, shape).astype(np.float32)
+            for key, shape in self.shapes().items()
+        }
+
+    def __call__(
+        self,
+        weights: Weights,
+        position: mi.Point3f,
+        normal: mi.Vector3f,
+        other_inputs: list[mi.Float],
+        active: mi.Bool,
+        evaluation: Evaluation,
+    ) -> list[mi.Float]:
+        table, *layers = (weights[key] for key in self.shapes())
+        # A NaN in a dead lane would poison the weights' gradient, even when multiplied by zero.
+        position, normal = position & active, normal & active
+        inputs = self.grid(table.array, position, normal, active)
+        inputs += [*normal, *(value & active for value in other_inputs)]
+        if evaluation == "fused":
+            return mlp.evaluate_fused(layers, inputs)
+        return mlp.evaluate_batched(layers, inputs, half=evaluation == "batched-half")

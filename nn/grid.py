@@ -1,0 +1,85 @@
+"""The multiresolution hash grid (Müller et al., 2022)."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+Corner = tuple[tuple["mi.Bool | bool", ...], "mi.Float"]
+
+
+def simplex_corners(t: mi.Point3f) -> Iterator[Corner]:
+    """Corners and barycentric weights of the tetrahedron of the unit cube that holds ``t``."""
+    xy, yz, xz = t.x >= t.y, t.y >= t.z, t.x >= t.z
+    high, low = dr.max(t), dr.min(t)
+    middle = dr.sum(t) - high - low
+    yield (False, False, False), 1 - high
+    yield (xy & xz, ~xy & yz, ~xz & ~yz), high - middle
+    yield (xy | xz, ~xy | yz, ~xz | ~yz), middle - low
+    yield (True, True, True), low
+
+
+def cube_corners(t: mi.Point3f) -> Iterator[Corner]:
+    """Corners of the unit cube and their trilinear weights at ``t``."""
+    for corner in itertools.product((False, True), repeat=3):
+        x, y, z = (t[axis] if upper else 1 - t[axis] for axis, upper in enumerate(corner))
+        yield corner, x * y * z
+
+
+@dataclass(frozen=True)
+class HashGrid:
+    """Learned features at positions in [-1, 1]^3, where the scene spans [-1/2, 1/2]^3."""
+
+    resolutions: tuple[float, ...]
+    features: int
+    table_size: int
+    interpolation: str
+    normal_offset: float
+
+    @property
+    def output_size(self) -> int:
+        return len(self.resolutions) * self.features
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(self._entries(resolution) for resolution in self.resolutions) * self.features
+
+    def _side(self, resolution: float) -> int:
+        return math.ceil(2 * (resolution + self.normal_offset)) + 2
+
+    def _entries(self, resolution: float) -> int:
+        return min(self._side(resolution) ** 3, self.table_size)
+
+    def __call__(
+        self, table: mi.Float, position: mi.Point3f, normal: mi.Vector3f, active: mi.Bool
+    ) -> list[mi.Float]:
+        corners = simplex_corners if self.interpolation == "simplex" else cube_corners
+        packet = sys.modules[mi.Float.__module__].ArrayXf
+        # Lifting the lookup gives the two faces of a thin wall different cells at every level.
+        lift = (normal + 1) * self.normal_offset
+        encoding, first_entry = [], 0
+        for resolution in self.resolutions:
+            side = self._side(resolution)
+            point = dr.fma(position + 1, resolution, mi.Point3f(lift))
+            cell = dr.clip(mi.Point3i(point), 0, side - 2)
+            dense = side**3 <= self.table_size
+            strides = (1, side, side**2) if dense else (1, 2654435761, 805459861)
+            lower = [mi.UInt32(cell[axis]) * strides[axis] for axis in range(3)]
+            upper = [lower[axis] + strides[axis] for axis in range(3)]
+
+            blend = [mi.Float(0)] * self.features
+            for corner, weight in corners(point - mi.Point3f(cell)):
+                x, y, z = map(dr.select, corner, upper, lower)
+                entry = x + y + z if dense else (x ^ y ^ z) & (self.table_size - 1)
+                shape = (self.features, dr.width(entry, active))
+                values = dr.gather(packet, table, entry + first_entry, active, shape=shape)
+                blend = [dr.fma(values[i], weight, blend[i]) for i in range(self.features)]
+            encoding += blend
+            first_entry += self._entries(resolution)
+        return encoding

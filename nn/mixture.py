@@ -1,0 +1,63 @@
+"""The guiding distribution: a mixture of von Mises-Fisher lobes (Dong et al., 2023)."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+LOBES = 8
+OUTPUTS_PER_LOBE = 5
+LOG_CONCENTRATION_RANGE = (math.log(0.05), math.log(5000))
+
+
+@dataclass
+class Lobe:
+    weight: mi.Float
+    concentration: mi.Float
+    mean: mi.Vector3f
+    peak: mi.Float  # weight times the density at the mean
+
+
+@dataclass
+class Mixture:
+    """A density over world-space directions."""
+
+    lobes: list[Lobe]
+
+    @staticmethod
+    def from_outputs(outputs: list[mi.Float]) -> Mixture:
+        """Softmax weights, exponential concentrations and unit means from raw network outputs."""
+        logits = outputs[::OUTPUTS_PER_LOBE]
+        largest = dr.detach(functools.reduce(dr.maximum, logits))
+        odds = [dr.exp(logit - largest) for logit in logits]
+        total = sum(odds)
+        lobes = []
+        for index, odd in enumerate(odds):
+            _, sharpness, *axis = outputs[index * OUTPUTS_PER_LOBE :][:OUTPUTS_PER_LOBE]
+            kappa = dr.exp(dr.clip(sharpness, *LOG_CONCENTRATION_RANGE))
+            axis[2] += 1e-6  # a zero vector has no direction
+            peak = kappa * dr.inv_two_pi / (1 - dr.exp(-2 * kappa))
+            weight = odd / total
+            lobes.append(Lobe(weight, kappa, dr.normalize(mi.Vector3f(axis)), weight * peak))
+        return Mixture(lobes)
+
+    def pdf(self, direction: mi.Vector3f) -> mi.Float:
+        # The floor keeps the result out of the denormal range, which is slow on CPUs.
+        return sum(
+            lobe.peak
+            * dr.exp(dr.maximum(lobe.concentration * (dr.dot(lobe.mean, direction) - 1), -30))
+            for lobe in self.lobes
+        )
+
+    def sample(self, lobe_sample: mi.Float, direction_sample: mi.Point2f) -> mi.Vector3f:
+        first, *others = self.lobes
+        mean, kappa, below = first.mean, first.concentration, first.weight
+        for lobe in others:
+            mean = dr.select(lobe_sample >= below, lobe.mean, mean)
+            kappa = dr.select(lobe_sample >= below, lobe.concentration, kappa)
+            below = below + lobe.weight
+        return mi.Frame3f(mean).to_world(mi.warp.square_to_von_mises_fisher(direction_sample, kappa))

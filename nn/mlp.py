@@ -1,0 +1,72 @@
+"""A ReLU perceptron, evaluated either inside a ray kernel or by matrix products."""
+
+from __future__ import annotations
+
+import itertools
+import sys
+from collections.abc import Sequence
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from drjit import nn
+
+# A layer is one matrix whose last column is the bias.
+
+
+def layer_shapes(sizes: Sequence[int]) -> list[tuple[int, int]]:
+    return [(outputs, inputs + 1) for inputs, outputs in itertools.pairwise(sizes)]
+
+
+def xavier_layer(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Uniform Xavier weights (Glorot and Bengio, 2010) and a zero bias."""
+    limit = np.sqrt(6 / (sum(shape) - 1))
+    layer = rng.uniform(-limit, limit, shape).astype(np.float32)
+    layer[:, -1] = 0
+    return layer
+
+
+def unrolled_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]:
+    outputs = []
+    for row in range(layer.shape[0]):
+        total = mi.Float(0)
+        for column, value in enumerate(x):
+            total = dr.fma(dr.gather(mi.Float, layer.array, row * len(x) + column), value, total)
+        outputs.append(total)
+    return outputs
+
+
+def cooperative_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]:
+    return list(nn.matvec(nn.view(layer), nn.CoopVec(*x)))
+
+
+def evaluate_fused(layers: Sequence[mi.TensorXf], x: list[mi.Float]) -> list[mi.Float]:
+    """Evaluate within the caller's kernel, without gradients."""
+    # On GPUs, cooperative vectors demand half precision and a recent driver.
+    on_cpu = dr.backend_v(mi.Float) == dr.JitBackend.LLVM
+    product = cooperative_product if on_cpu else unrolled_product
+    for depth, layer in enumerate(layers):
+        if depth:
+            x = [dr.maximum(value, 0) for value in x]
+        x = product(dr.detach(layer), [*x, mi.Float(1)])
+    return x
+
+
+def evaluate_batched(
+    layers: Sequence[mi.TensorXf], x: list[mi.Float], half: bool = False
+) -> list[mi.Float]:
+    """Evaluate by matrix products, which differentiate faster than cooperative vectors."""
+    count = dr.width(x)
+    arrays = sys.modules[mi.Float.__module__]
+    tensor = arrays.TensorXf16 if half else mi.TensorXf
+    batch = tensor(mi.TensorXf(dr.ravel(arrays.ArrayXf(x), order="C"), (len(x), count)))
+    for depth, layer in enumerate(layers):
+        if depth:
+            batch = dr.maximum(batch, 0)
+        layer = tensor(layer)
+        batch = dr.matmul(layer[:, :-1], batch) + layer[:, -1:]
+    flat, lane = mi.Float(batch.array), dr.arange(mi.UInt32, count)
+    return [
+        dr.gather(mi.Float, flat, lane + row * count, mode=dr.ReduceMode.Permute)
+        for row in range(batch.shape[0])
+    ]

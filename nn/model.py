@@ -1,0 +1,119 @@
+"""The networks of a cache: scattered radiance and the guiding mixture, as functions of a query."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from .architecture import Architecture
+from .field import Evaluation, Field, Query, Weights, contract
+from .grid import HashGrid
+from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
+
+
+@dataclass
+class Parts:
+    """Scattered radiance in two parts.
+
+    ``sharp`` is due to narrow BSDF lobes and small lights, which a renderer can trace better than
+    a network can store. ``smooth`` is the rest. Neither holds emission or delta lobes.
+    """
+
+    smooth: mi.Spectrum
+    sharp: mi.Spectrum
+
+    def total(self) -> mi.Spectrum:
+        return self.smooth + self.sharp
+
+
+def positive(x: mi.Spectrum) -> mi.Spectrum:
+    """Squareplus, squared: 1 at 0, with a wide range but without the runaway of ``exp``."""
+    return dr.square((x + dr.sqrt(dr.fma(x, x, 4))) / 2)
+
+
+def radiance_field(architecture: Architecture, channels: int) -> Field:
+    a = architecture
+    resolutions = tuple(a.base_resolution * a.level_scale**level for level in range(a.levels))
+    grid = HashGrid(resolutions, a.features, 2**a.log2_table_size, a.interpolation, a.normal_offset)
+    inputs, outputs = (6, 3 * channels) if a.output == "factored" else (6 + channels, channels)
+    sizes = (grid.output_size + 3 + inputs, *[a.width] * a.hidden_layers, outputs)
+    return Field("radiance", grid, sizes)
+
+
+def guide_field(architecture: Architecture) -> Field:
+    grid = HashGrid((4, 14, 48), 4, 2**13, "simplex", 0.75)
+    hidden = [architecture.guide_width] * architecture.guide_hidden_layers
+    return Field("guide", grid, (grid.output_size + 6, *hidden, LOBES * OUTPUTS_PER_LOBE))
+
+
+def weight_shapes(architecture: Architecture, channels: int) -> dict[str, tuple[int, ...]]:
+    guide = guide_field(architecture).shapes() if architecture.guiding else {}
+    return radiance_field(architecture, channels).shapes() | guide
+
+
+def initial_weights(architecture: Architecture, channels: int, seed: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    weights = radiance_field(architecture, channels).initial_weights(rng)
+    if architecture.output == "factored":
+        # Start flat, near the scene's typical radiance, with little of it in the glossy parts.
+        last = weights[f"radiance.layer{architecture.hidden_layers}"]
+        last *= 0.1
+        last[channels:, -1] = -2
+    if architecture.guiding:
+        weights |= guide_field(architecture).initial_weights(rng)
+        last = weights[f"guide.layer{architecture.guide_hidden_layers}"]
+        last *= 0.1
+        # One broad lobe towards each corner of a cube.
+        corners = [[0, 1, x, y, z] for x in (-0.5, 0.5) for y in (-0.5, 0.5) for z in (-0.5, 0.5)]
+        last[:, -1] = np.ravel(corners)
+    return weights
+
+
+@dataclass
+class Model:
+    """Networks with their weights, and the units that free them from the scene's scale."""
+
+    architecture: Architecture
+    weights: Weights
+    center: mi.Point3f
+    radius: mi.Float
+    radiance_unit: mi.Float
+
+    def _locate(self, query: Query) -> mi.Point3f:
+        return contract((query.position - self.center) / self.radius)
+
+    def radiance(self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused") -> Parts:
+        """Radiance that the smooth lobes of the surface scatter towards the viewer."""
+        channels = len(query.albedo)
+        position = self._locate(query)
+        factored = self.architecture.output == "factored"
+        if factored:
+            cosine = dr.dot(query.direction, query.normal)
+            mirrored = 2 * cosine * query.normal - query.direction
+            inputs = [x * query.glossy for x in (*mirrored, 1 - cosine, dr.mean(query.albedo), 1)]
+        else:
+            inputs = [*position, *query.direction, *query.albedo]
+
+        field = radiance_field(self.architecture, channels)
+        raw = field(self.weights, position, query.normal, inputs, active, evaluation)
+        colours = [mi.Spectrum(raw[i : i + channels]) for i in range(0, len(raw), channels)]
+        if not factored:
+            return Parts((colours[0] * self.radiance_unit) & active, mi.Spectrum(0))
+
+        tinted, coat, sharp = (positive(colour) * self.radiance_unit for colour in colours)
+        smooth = query.albedo * tinted + 0.1 * query.glossy * coat
+        return Parts(smooth & active, ((query.albedo + 0.1 * query.glossy) * sharp) & active)
+
+    def guide(
+        self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused"
+    ) -> Mixture | None:
+        """Where the light scattered at the surface comes from; None if the model has no guide."""
+        if not self.architecture.guiding:
+            return None
+        position = self._locate(query)
+        field = guide_field(self.architecture)
+        outputs = field(self.weights, position, query.normal, [*(4 * position)], active, evaluation)
+        return Mixture.from_outputs(outputs)

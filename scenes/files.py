@@ -1,0 +1,68 @@
+"""Writes files so that a crash or a full disk never damages what was there."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+from .errors import NeuralRadiosityError
+
+PathLike = str | os.PathLike
+
+
+def _draft_of(path: Path) -> Path:
+    # The suffix stays, because writers choose their format by it.
+    return path.with_name(f".draft-{secrets.token_hex(4)}{path.suffix}")
+
+
+def _cannot_write(path: PathLike, reason: object) -> NeuralRadiosityError:
+    return NeuralRadiosityError(f"Cannot write '{path}': {reason}. Choose another path.")
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuse now a path that would fail after the work is done."""
+    try:
+        target = Path(os.path.realpath(path))
+        if target.exists() and not target.is_file():
+            raise _cannot_write(path, "it is a folder" if target.is_dir() else "it is not a file")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise _cannot_write(path, "it is read-only")
+        if not target.parent.is_dir():
+            raise _cannot_write(path, f"the folder '{target.parent}' does not exist")
+        draft = _draft_of(target)
+        draft.touch(exist_ok=False)
+        draft.unlink()
+    except OSError as error:
+        raise _cannot_write(path, error.strerror) from error
+
+
+def make_folder(path: PathLike) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _cannot_write(path, error.strerror) from error
+    require_writable(Path(path, "file"))
+    return Path(path)
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a draft path, which takes the place of ``path`` once it is written whole."""
+    require_writable(path)
+    target = Path(os.path.realpath(path))
+    draft = _draft_of(target)
+    try:
+        yield draft
+        with open(draft, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise NeuralRadiosityError(
+            f"Cannot write '{path}': {error.strerror or error}. Free some space or choose another "
+            "path; an earlier file of that name is untouched."
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)

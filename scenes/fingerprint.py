@@ -1,0 +1,166 @@
+"""Recognises a scene by its geometry, materials and lights.
+
+A hash would change with the last bit of a vertex, and so between machines and Mitsuba versions.
+A fingerprint is a few tables of numbers instead, compared with a tolerance.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections import defaultdict
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from .graph import Node, read_graph, shape_nodes, triangles
+
+Fingerprint = dict[str, np.ndarray]
+
+# The number of columns of each table. Rows have no order.
+TABLES = {"meshes": 16, "shapes": 2, "materials": 2, "lights": 2, "placement": 18, "probes": 12}
+TOLERANCE = 1e-5
+# Rays that graze an edge may end differently on another machine.
+PROBE_MISMATCH_LIMIT = 0.02
+
+
+def _numbers(value: Any) -> np.ndarray:
+    try:
+        return np.nan_to_num(np.array(getattr(value, "matrix", value), np.float64).ravel())
+    except (TypeError, ValueError):  # a Python plugin may expose anything
+        return np.zeros(0)
+
+
+def _summary(name: str, numbers: np.ndarray) -> np.ndarray:
+    """Magnitude and a fixed projection of an array, both weighted by its name."""
+    weight = 1 + zlib.crc32(name.encode()) / 2**32
+    norm = np.sqrt(np.square(numbers).sum())
+    if norm == 0:
+        return np.array([0, weight])
+    projection = (np.cos(2.399963 * np.arange(1, len(numbers) + 1)) * numbers).sum() / norm
+    return weight * np.array([np.log(norm), projection])
+
+
+class _Signatures:
+    """Two numbers per object that change with its kind and with each parameter below it."""
+
+    def __init__(self) -> None:
+        self.known: dict[int, np.ndarray] = {}
+
+    def own(self, node: Node) -> np.ndarray:
+        kind = _summary(node.object.class_name(), np.zeros(0))
+        return kind + sum(_summary(name, _numbers(v)) for name, v in sorted(node.values.items()))
+
+    def whole(self, node: Node | None) -> np.ndarray:
+        if node is None:
+            return np.zeros(2)
+        if id(node) not in self.known:
+            below = (_summary(name, np.zeros(0))[1] * self.whole(n) for name, n in node.children)
+            self.known[id(node)] = self.own(node) + sum(below)
+        return self.known[id(node)]
+
+    def material(self, shape: Node) -> np.ndarray:
+        attributes = sum(
+            _summary(name, _numbers(value))
+            for name, value in sorted(shape.values.items())
+            if name.startswith(("vertex_", "face_"))
+            and name not in ("vertex_positions", "vertex_normals", "vertex_texcoords")
+        )
+        return self.whole(shape.child("bsdf")) + attributes
+
+
+def _triangle_sums(mesh: mi.Mesh) -> np.ndarray:
+    """Sums over triangles, which stay the same when Mitsuba merges meshes."""
+    positions, faces = triangles(mesh)
+    a, b, c = (positions[faces[:, corner]].astype(np.float64) for corner in range(3))
+    centres, normals = (a + b + c) / 3, np.cross(b - a, c - a) / 2
+    areas = np.linalg.norm(normals, axis=1)
+    uses = np.bincount(faces.ravel(), minlength=len(positions))[:, None] / 3
+    uv = np.array(mesh.vertex_texcoords_buffer()).reshape(-1, 2)
+    return np.hstack([
+        len(faces), areas.sum(), (areas * np.square(centres).sum(axis=1)).sum(),
+        (areas[:, None] * centres).sum(axis=0), centres.sum(axis=0), normals.sum(axis=0),
+        (uses * uv).sum(axis=0) if len(uv) else (0, 0),
+        (uses * np.square(uv)).sum() if len(uv) else 0,
+        len(faces) * mesh.has_vertex_normals(),
+    ])  # fmt: skip
+
+
+def _mesh_row(sums: np.ndarray) -> np.ndarray:
+    """Triangle sums as numbers of order one."""
+    faces, area = np.maximum(sums[:2], 1e-30)
+    centre = sums[3:6] / area
+    spread = np.sqrt(max(sums[2] / area - centre @ centre, 0) + area)
+    length = spread + 0.1 * np.linalg.norm(centre)
+    return np.hstack([
+        np.log([faces, area, spread]), centre / length, sums[6:9] / faces / length,
+        sums[9:12] / area, np.arcsinh(sums[12:] / faces),
+    ])  # fmt: skip
+
+
+def parameter_tables(scene: mi.Scene) -> Fingerprint:
+    root, signatures = read_graph(scene), _Signatures()
+    rows: dict[str, list[np.ndarray]] = defaultdict(list)
+    meshes_by_look: dict[tuple[float, ...], list[np.ndarray]] = defaultdict(list)
+    for shape in shape_nodes(root):
+        material, light = signatures.material(shape), signatures.whole(shape.child("emitter"))
+        rows["materials"].append(material)
+        if light.any():
+            rows["lights"].append(light)
+        if shape.object.is_mesh():
+            meshes_by_look[tuple(material + light)].append(_triangle_sums(shape.object))
+        else:
+            rows["shapes"].append(signatures.own(shape))
+            both = signatures.own(shape) * (1 + np.cos(material + light) / 2)
+            rows["placement"].append(np.hstack([both, np.zeros(TABLES["meshes"])]))
+
+    groups = {look: np.sum(sums, axis=0) for look, sums in meshes_by_look.items()}
+    for look, sums in groups.items():
+        row = _mesh_row(sums)
+        rows["placement"].append(np.hstack([look + row.sum(), row]))
+    if groups:
+        rows["meshes"].append(_mesh_row(np.sum(list(groups.values()), axis=0)))
+    rows["materials"] = list(np.unique(np.reshape(rows["materials"], (-1, 2)), axis=0))
+    rows["lights"] += [
+        signatures.whole(node)
+        for _, node in root.children
+        if isinstance(node.object, mi.Emitter) and node.object.get_shape() is None
+    ]
+    return {name: np.reshape(rows[name], (-1, TABLES[name])) for name in TABLES if name != "probes"}
+
+
+def probe(scene: mi.Scene, rays: np.ndarray) -> np.ndarray:
+    """Rays (N, 6) beside what they hit. This sees properties that Mitsuba does not expose."""
+    columns = np.ascontiguousarray(rays.T, np.float32)
+    with dr.suspend_grad():
+        si = scene.ray_intersect(mi.Ray3f(mi.Point3f(columns[:3]), mi.Vector3f(columns[3:])))
+        sample, weight = si.bsdf().sample(mi.BSDFContext(), si, 0.37, mi.Point2f(0.61, 0.23))
+        emission = dr.mean(si.emitter(scene).eval(si))
+        found = [si.t, si.wi.z + 2, dr.mean(weight), sample.pdf, sample.wo.z + 2, emission]
+        found = [value & si.is_valid() for value in found]
+        dr.eval(found)
+    return np.column_stack([rays, *(np.broadcast_to(value, len(rays)) for value in found)])
+
+
+def take_fingerprint(scene: mi.Scene, rays: np.ndarray) -> Fingerprint:
+    return parameter_tables(scene) | {"probes": probe(scene, rays)}
+
+
+def differences(known: Fingerprint, scene: mi.Scene) -> list[str]:
+    """Which of "geometry", "materials" and "lights" differ between ``known`` and ``scene``."""
+    current = parameter_tables(scene)
+
+    def changed(table: str) -> bool:
+        old, new = np.sort(known[table], axis=0), np.sort(current[table], axis=0)
+        return old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=TOLERANCE)
+
+    found = ["geometry"] if changed("meshes") or changed("shapes") else []
+    found += [table for table in ("materials", "lights") if changed(table)]
+    if found:
+        return found
+    probes = known["probes"]
+    same = np.isclose(probes, probe(scene, probes[:, :6]), rtol=1e-2, atol=0, equal_nan=True)
+    if changed("placement") or np.mean(~same.all(axis=1)) > PROBE_MISMATCH_LIMIT:
+        return ["geometry or materials"]
+    return []

@@ -1,0 +1,86 @@
+"""The rays from which training walks start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.scenes.bounds import anchors
+from neural_radiosity.transport.samples import Samples
+
+RAY_COUNT = 2**17
+# Sensors are hints: half of the walks start without them, and all spread beyond their view.
+SHARES = {"view": 0.45, "around": 0.2, "emitters": 0.2, "shapes": 0.15}
+
+
+@dataclass
+class Rays:
+    origin: mi.Point3f
+    direction: mi.Vector3f
+
+    def take(self, index: mi.UInt32) -> Rays:
+        return Rays(
+            dr.gather(mi.Point3f, self.origin, index), dr.gather(mi.Vector3f, self.direction, index)
+        )
+
+
+def _as_rows(ray: mi.Ray3f, count: int) -> np.ndarray:
+    dr.eval(ray.o, ray.d)
+    return np.hstack([np.broadcast_to(np.array(v).T, (count, 3)) for v in (ray.o, ray.d)])
+
+
+def _samples(count: int, rng: np.random.Generator) -> Samples:
+    seed = dr.opaque(mi.UInt32, int(rng.integers(2**32)))
+    return Samples.grouped(seed, dr.arange(mi.UInt32, count))
+
+
+def _directions(count: int, rng: np.random.Generator) -> np.ndarray:
+    vectors = rng.normal(size=(count, 3))
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _from_sensors(sensors: list[mi.Sensor], count: int, rng: np.random.Generator) -> np.ndarray:
+    rows = []
+    for sensor in sensors:
+        each = -(-count // len(sensors))
+        samples = _samples(each, rng)
+        ray, _ = sensor.sample_ray(0.0, 0.5, samples.square(0), samples.square(1))
+        rows.append(_as_rows(ray, each))
+    return np.vstack(rows)
+
+
+def _from_emitters(scene: mi.Scene, count: int, rng: np.random.Generator) -> np.ndarray:
+    samples = _samples(count, rng)
+    ray, _, emitter = scene.sample_emitter_ray(
+        0.0, samples.line(0), samples.square(1), samples.square(2), True
+    )
+    # Distant lights aim at the whole bounding sphere, which may be mostly empty ground.
+    distant = mi.has_flag(emitter.flags(), mi.EmitterFlags.Infinite)
+    dr.schedule(distant)
+    return _as_rows(ray, count)[~np.broadcast_to(np.array(distant), count)]
+
+
+def _towards_shapes(scene: mi.Scene, count: int, rng: np.random.Generator) -> np.ndarray:
+    points, distances = anchors(scene, count, rng)
+    directions = _directions(count, rng)
+    return np.hstack([points - directions * (distances * rng.random(count))[:, None], directions])
+
+
+def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int) -> Rays:
+    """A shuffled mix of rays: through and around the sensors, from emitters, and at shapes."""
+    rng = np.random.default_rng(seed)
+    count = {name: int(share * RAY_COUNT) for name, share in SHARES.items()}
+    rows = [_towards_shapes(scene, count["shapes"] * (1 if sensors else 3), rng)]
+    if scene.emitters():
+        rows.append(_from_emitters(scene, count["emitters"], rng))
+    if sensors:
+        view = rng.permutation(_from_sensors(sensors, count["view"] + count["around"], rng))
+        view[: count["around"], 3:] = _directions(count["around"], rng)
+        rows.append(view)
+    rays = np.vstack(rows).astype(np.float32)
+    rays = rays[np.isfinite(rays).all(axis=1) & rays[:, 3:].any(axis=1)]
+    columns = np.ascontiguousarray(np.resize(rng.permutation(rays), (RAY_COUNT, 6)).T)
+    return Rays(mi.Point3f(columns[:3]), mi.Vector3f(columns[3:]))

@@ -1,0 +1,90 @@
+"""Training points. Each is a ray's hit, so every kind of shape and material can be one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.scenes.errors import NeuralRadiosityError
+from neural_radiosity.transport.samples import Samples, mix
+from neural_radiosity.transport.surface import has_lobe
+from .origins import RAY_COUNT, Rays
+
+RESTART_PROBABILITY = 0.3
+ATTEMPTS = 6
+JITTER = 0.005
+
+
+@dataclass
+class Walkers:
+    """Random walks that last from step to step, so that a new point costs one ray."""
+
+    rays: Rays
+    alive: mi.Bool
+
+    @staticmethod
+    def unstarted(count: int) -> Walkers:
+        rays = Rays(dr.zeros(mi.Point3f, count), dr.zeros(mi.Vector3f, count))
+        walkers = Walkers(rays, dr.zeros(mi.Bool, count))
+        dr.make_opaque(walkers)
+        return walkers
+
+
+@dr.syntax
+def walk(
+    scene: mi.Scene, starts: Rays, walkers: Walkers, samples: Samples
+) -> tuple[mi.SurfaceInteraction3f, Walkers]:
+    """Move each walker to its next surface with a smooth lobe, restarting those that are lost."""
+    ray = mi.Ray3f(walkers.rays.origin, walkers.rays.direction)
+    alive = walkers.alive & (samples.shared(0) >= RESTART_PROBABILITY)
+    si = dr.zeros(mi.SurfaceInteraction3f)
+    attempt = mi.UInt32(0)
+    searching = mi.Bool(True)
+
+    while dr.hint(searching, label="training walk", exclude=[scene, starts, samples]):
+        here = samples.fork(attempt)
+        start = starts.take(mix(here.key, 0) % RAY_COUNT)
+        jitter = JITTER * mi.warp.square_to_uniform_sphere(here.square(1))
+        ray[~alive] = mi.Ray3f(start.origin, dr.normalize(start.direction + jitter))
+
+        si = scene.ray_intersect(ray)
+        sample, weight = si.bsdf().sample(mi.BSDFContext(), si, here.shared(2), here.square(3))
+        ray = si.spawn_ray(si.to_world(sample.wo))
+        alive = si.is_valid() & (dr.max(weight) > 0) & dr.all(dr.isfinite(ray.d))
+        attempt += 1
+        searching = ~has_lobe(si, mi.BSDFFlags.Smooth) & (attempt < ATTEMPTS)
+
+    return si, Walkers(Rays(ray.o, ray.d), alive)
+
+
+def shape_areas(scene: mi.Scene) -> mi.DiscreteDistribution:
+    """The distribution that picks shapes by area."""
+    kinds = mi.ShapeType
+    analytic = (kinds.Sphere, kinds.Disk, kinds.Cylinder)
+    shapes = scene.shapes()
+    if not shapes or not all(s.is_mesh() or s.shape_type() in map(int, analytic) for s in shapes):
+        raise NeuralRadiosityError(
+            "Points uniform by area need a scene of meshes, spheres, disks and cylinders. "
+            "Set points to 'walks', which serves every shape."
+        )
+    return mi.DiscreteDistribution([shape.surface_area()[0] for shape in shapes])
+
+
+def uniform_points(
+    scene: mi.Scene, areas: mi.DiscreteDistribution, samples: Samples
+) -> mi.SurfaceInteraction3f:
+    """Points uniform by area, seen from uniform directions on the sides that scatter light."""
+    shape = dr.gather(mi.ShapePtr, scene.shapes_dr(), areas.sample(samples.shared(0)))
+    point = shape.sample_position(0.0, samples.square(1))
+    direction = mi.warp.square_to_uniform_sphere(samples.square(2))
+    two_sided = mi.has_flag(shape.bsdf().flags(), mi.BSDFFlags.BackSide)
+    direction = dr.select(two_sided, direction, dr.mulsign(direction, dr.dot(direction, point.n)))
+
+    # A short ray down the normal fills in what a position sample lacks, such as tangents.
+    up = dr.mulsign(mi.Vector3f(point.n), dr.dot(direction, point.n))
+    height = (1 + dr.max(dr.abs(point.p))) * mi.math.RayEpsilon
+    si = scene.ray_intersect(mi.Ray3f(point.p + up * height, -up))
+    si.wi = si.to_local(direction)
+    return si

@@ -1,0 +1,83 @@
+"""Runs a trainer to its end: progress bar, checkpoints, and a clean stop on signals."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from time import perf_counter
+from typing import TYPE_CHECKING
+
+from tqdm import tqdm
+
+from neural_radiosity.scenes.files import PathLike, require_writable
+
+if TYPE_CHECKING:
+    from .trainer import Trainer
+
+FIRST_CHECKPOINT_SECONDS = 2.0
+LONGEST_CHECKPOINT_SECONDS = 15.0
+
+
+@contextlib.contextmanager
+def deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM in the yielded list, and deliver the first on leaving."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+    handlers = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if signal.getsignal(number) not in (None, signal.SIG_IGN)
+    }
+    try:
+        yield received
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if received:
+        signal.raise_signal(received[0])
+
+
+def run_to_end(
+    trainer: Trainer,
+    path: PathLike | None,
+    progress: bool,
+    callback: Callable[[Trainer, float], None] | None,
+) -> None:
+    if path is not None:
+        require_writable(path)
+    bar = tqdm(
+        desc="Training",
+        total=1.0,
+        initial=trainer.progress,
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
+        mininterval=0.25 if sys.stderr.isatty() else 5,
+        miniters=0,
+        disable=not progress or trainer.done,
+    )
+    interval = FIRST_CHECKPOINT_SECONDS
+    checkpoint = perf_counter() + interval
+    with deferred_signals() as signals, bar:
+        while not trainer.done and not signals:
+            loss = trainer.step()
+            began = perf_counter()
+            bar.set_postfix_str(f"step {trainer.steps}, loss {loss:.3g}", refresh=False)
+            bar.update(trainer.progress - bar.n)
+            if callback is not None:
+                callback(trainer, loss)
+            if path is not None and began > checkpoint:
+                trainer.save(path)
+                interval = min(2 * interval, LONGEST_CHECKPOINT_SECONDS)
+                checkpoint = perf_counter() + interval
+            trainer._record["seconds"] += perf_counter() - began
+        bar.close()
+        try:
+            if not signals:
+                trainer.verify()
+        finally:  # a warning may have been turned into an error
+            if path is not None:
+                trainer.save(path)

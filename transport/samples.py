@@ -1,0 +1,75 @@
+"""Stratified random numbers without state: shuffled, Owen-scrambled Sobol points (Burley, 2020)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+
+def mix(key: mi.UInt32, salt: mi.UInt32 | int) -> mi.UInt32:
+    """A hash of two integers in which every input bit affects every output bit."""
+    x = key + (mi.UInt32(salt) + 1) * 0x9E3779B9
+    x = (x ^ (x >> 16)) * 0x7FEB352D
+    x = (x ^ (x >> 15)) * 0x846CA68B
+    return x ^ (x >> 16)
+
+
+def to_unit(bits: mi.UInt32) -> mi.Float:
+    return mi.Float(mi.Int32(bits >> 8)) * 2.0**-24
+
+
+def _scramble(x: mi.UInt32, key: mi.UInt32) -> mi.UInt32:
+    """A permutation in which each bit depends on lower bits only: Owen's, for reversed digits."""
+    x = x + key
+    for multiplier in (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6):
+        x = x ^ (x * multiplier)
+    return x
+
+
+@dataclass
+class Samples:
+    """The random numbers of member ``index`` of a group of ``count`` that shares ``key``.
+
+    Each lane's numbers are uniform and independent; the members of a group, such as the samples
+    of a pixel, cover each dimension evenly. A dimension gives the same value each time.
+    """
+
+    key: mi.UInt32
+    index: mi.UInt32
+    count: mi.UInt32
+
+    @staticmethod
+    def grouped(seed: mi.UInt32, lane: mi.UInt32, count: mi.UInt32 | int = 1) -> Samples:
+        """Groups of ``count`` consecutive lanes."""
+        group = lane // count
+        return Samples(mix(mix(seed, 0), group), lane - group * count, mi.UInt32(count))
+
+    def fork(self, salt: mi.UInt32 | int) -> Samples:
+        """Another set of dimensions, such as those of the next bounce."""
+        return Samples(mix(~self.key, salt), self.index, self.count)
+
+    def square(self, dimension: int) -> mi.Point2f:
+        key = mix(self.key, dimension)
+        index = dr.brev(_scramble(dr.brev(self.index), key))
+        # Sobol's second generator matrix is Pascal's triangle modulo 2.
+        second = index
+        for step, mask in enumerate((0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0xFFFF)):
+            second = second ^ ((second >> 2**step) & mask)
+        x, y = _scramble(index, mix(key, 0)), _scramble(second, mix(key, 1))
+        return mi.Point2f(to_unit(dr.brev(x)), to_unit(dr.brev(y)))
+
+    def line(self, dimension: int) -> mi.Float:
+        return self.square(dimension).x
+
+    def ordered(self, dimension: int) -> mi.Float:
+        """Values that rise along the group, so that neighbouring SIMD lanes choose alike.
+
+        Two such dimensions are poorly stratified against each other: use one per path.
+        """
+        return to_unit(mix(self.key, dimension) + self.index * (0xFFFFFFFF // self.count))
+
+    def shared(self, dimension: int) -> mi.Float:
+        """One value for the whole group."""
+        return to_unit(mix(self.key, dimension))

@@ -1,0 +1,50 @@
+"""Where a path reads the cache and where it traces on: the render modes."""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.nn.model import Model, Parts
+from .paths import Plan, Strategy, Vertex
+from .surface import describe
+
+# A reflection through lobes this narrow still shows the sharp part of what it reflects.
+MIRROR_LIKE_PDF = 50.0
+
+
+def read_cache(model: Model, vertex: Vertex, wanted: mi.Bool | bool = True) -> Parts:
+    """The cache at the vertex. SIMD packets that need nothing from it skip the network."""
+
+    def read(active: mi.Bool) -> Parts:
+        parts = model.radiance(describe(vertex.si, active), active)
+        return Parts(dr.maximum(parts.smooth, 0), parts.sharp)
+
+    def skip(active: mi.Bool) -> Parts:
+        return Parts(mi.Spectrum(0), mi.Spectrum(0))
+
+    active = vertex.active & wanted
+    return dr.if_stmt((active,), active, read, skip, label="read cache")
+
+
+def plan_lhs(model: Model, vertex: Vertex) -> Plan:
+    """Read everything at the first smooth surface."""
+    return Plan(read_cache(model, vertex).total(), mi.Float(0), mi.Float(0))
+
+
+def plan_rhs(model: Model, vertex: Vertex) -> Plan:
+    """Trace one bounce, then read everything."""
+    first = vertex.bounces == 0
+    traced = dr.select(first, 1.0, 0.0)
+    return Plan(read_cache(model, vertex, ~first).total(), traced, traced)
+
+
+def plan_auto(model: Model, vertex: Vertex) -> Plan:
+    """Read the smooth part, and trace the sharp part for as long as the eye could resolve it."""
+    parts = read_cache(model, vertex)
+    resolved = vertex.widest_pdf > MIRROR_LIKE_PDF
+    cached = dr.select(resolved, parts.smooth, parts.total())
+    return Plan(cached, mi.Float(0), dr.select(resolved, 1.0, 0.0))
+
+
+MODES = {"auto": Strategy(plan_auto), "lhs": Strategy(plan_lhs), "rhs": Strategy(plan_rhs)}
