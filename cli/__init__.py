@@ -1,0 +1,5 @@
+"""The ``neural-radiosity`` command."""
+
+from .program import main
+
+__all__ = ["main"]

@@ -1,0 +1,19 @@
+"""Neural radiosity for Mitsuba 3. Importing this package registers the integrator."""
+
+from neural_radiosity.nn.cache import RadianceCache
+from neural_radiosity.scenes.errors import NeuralRadiosityError, NeuralRadiosityWarning
+
+from . import plugin as _plugin
+from .animation import flythrough
+from .plugin import NeuralRadiosityIntegrator
+
+__all__ = [
+    "NeuralRadiosityError",
+    "NeuralRadiosityIntegrator",
+    "NeuralRadiosityWarning",
+    "RadianceCache",
+    "flythrough",
+]
+__version__ = "0.1.0"
+
+_plugin.register()

@@ -1,64 +1,124 @@
-"""Turns camera paths into an image on a sensor's film."""
+"""Turns camera paths into an image on a sensor's film, one band of rows at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
+from tqdm import tqdm
 
-from neural_radiosity.nn.model import Model
-from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.samples import Samples, mix
 
-Radiance = Callable[
-    ["mi.Scene", Model, "mi.Ray3f", Samples, "mi.Bool"], tuple["mi.Spectrum", "mi.Bool"]
-]
+# Given rays and their random numbers: radiance, and whether it counts towards alpha.
+Shader = Callable[["mi.Ray3f", Samples, int], tuple["mi.Spectrum", "mi.Bool"]]
 
-# Bounds the time for which a frame cannot be interrupted. No memory is needed per sample.
-SAMPLES_PER_PASS = 2**24
+SAMPLES_PER_PASS = 2**22
 PIXEL, APERTURE, TIME = range(3)
 
 
-def sampled_window(film: mi.Film) -> tuple[tuple[int, int], tuple[int, int]]:
-    """Offset and size of the pixels in which rays start."""
+@dataclass(frozen=True)
+class Band:
+    """``spp`` samples of each pixel of a rectangle, in the film's coordinates."""
+
+    left: int
+    top: int
+    width: int
+    height: int
+    spp: int
+
+
+def bands(film: mi.Film, spp: int) -> Iterator[Band]:
+    """The passes of a frame."""
     border = film.rfilter().border_size() if film.sample_border() else 0
-    (x, y), (width, height) = film.crop_offset(), film.crop_size()
-    return (x - border, y - border), (width + 2 * border, height + 2 * border)
+    left, top = (offset - border for offset in film.crop_offset())
+    width, height = (size + 2 * border for size in film.crop_size())
+    most_spp = max(1, SAMPLES_PER_PASS // width)
+    for done in range(0, spp, most_spp):
+        count = min(most_spp, spp - done)
+        rows = most_spp // count
+        for row in range(0, height, rows):
+            yield Band(left, top + row, width, min(rows, height - row), count)
 
 
-def render_pass(
-    radiance: Radiance,
-    scene: mi.Scene,
-    model: Model,
-    sensor: mi.Sensor,
-    seed: mi.UInt32,
-    first_pixel: mi.UInt32,
-    pixels: int,
-    spp: int,
-    layout: tuple,
-) -> mi.TensorXf:
-    """Splat all samples of a run of pixels into a new image block."""
+def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
+    """A seed that depends on ``mi.render``'s and on that of the sensor's sampler."""
+    sampler = sensor.sampler().fork()
+    sampler.set_samples_per_wavefront(1)
+    seed = mi.UInt32(seed)
+    dr.make_opaque(seed)
+    sampler.seed(seed, 1)
+    key = mix(dr.reinterpret_array(mi.UInt32, sampler.next_1d()), seed)
+    dr.make_opaque(key)
+    return key
+
+
+def render_band(shade: Shader, sensor: mi.Sensor, band: Band, seed: mi.UInt32) -> mi.ImageBlock:
     film = sensor.film()
-    (left, top), (width, height) = sampled_window(film)
-    lane, count = dr.arange(mi.UInt32, pixels * spp), dr.opaque(mi.UInt32, spp)
-    pixel = lane // spp + first_pixel
-    active = pixel < width * height
-    samples = Samples.grouped(seed, lane, spp).fork(first_pixel)
-
-    corner = mi.Point2f(mi.Float(pixel % width) + left, mi.Float(pixel // width) + top)
+    left, top, width, spp = (
+        dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width, band.spp)
+    )
+    lane = dr.arange(mi.UInt32, band.width * band.height * band.spp)
+    samples = Samples.grouped(seed, lane, spp)
+    pixel = lane // spp
+    corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
     position = corner + samples.square(PIXEL)
+
+    on_film = position + mi.Point2f(mi.Point2i(left, top)) - mi.ScalarPoint2f(film.crop_offset())
     ray, weight = sensor.sample_ray(
         sensor.shutter_open() + sensor.shutter_open_time() * samples.line(TIME),
         0.5,
-        (position - mi.ScalarPoint2f(film.crop_offset())) / mi.ScalarVector2f(film.crop_size()),
+        on_film / mi.ScalarVector2f(film.crop_size()),
         samples.square(APERTURE),
     )
-    value, opaque = radiance(scene, model, ray, samples, active)
-    value = value * weight
+    dr.schedule(position)
+    radiance, opaque = shade(ray, samples, band.spp)
+    radiance = radiance * weight
 
-    colour = [value[0]] * 3 if len(value) == 1 else list(value)
-    alpha = [dr.select(opaque, 1.0, 0.0)] if mi.has_flag(film.flags(), mi.FilmFlags.Alpha) else []
-    block = film.create_block()
-    block.set_coalesce(block.coalesce() and spp >= 4)
-    block.put(corner if film.rfilter().is_box_filter() else position, [*colour, *alpha, 1], active)
-    return block.tensor()
+    values = [radiance[0]] * 3 if len(radiance) == 1 else list(radiance)
+    if mi.has_flag(film.flags(), mi.FilmFlags.Alpha):
+        values.append(dr.select(opaque, 1.0, 0.0))
+    values.append(mi.Float(1))
+    block = mi.ImageBlock(
+        [band.width, band.height], [0, 0], len(values), film.rfilter(), True,
+        coalesce=band.spp >= 4, warn_negative=False, warn_invalid=False,
+    )  # fmt: skip
+    block.put(corner if film.rfilter().is_box_filter() else position, values)
+    dr.eval(block.tensor())
+    return block
+
+
+def add_band(total: mi.Float, film: mi.Film, band: Band, block: mi.ImageBlock) -> None:
+    """Like ``put_block``, which would compile a kernel for each band's offset."""
+    _, block_width, channels = block.tensor().shape
+    (crop_left, crop_top), (width, height) = film.crop_offset(), film.crop_size()
+    index = dr.arange(mi.Int32, len(block.tensor().array))
+    pixel = index // channels
+    x = pixel % block_width + (band.left - block.border_size() - crop_left)
+    y = pixel // block_width + dr.opaque(mi.Int32, band.top - block.border_size() - crop_top)
+    inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+    target = mi.UInt32((y * width + x) * channels + index % channels)
+    dr.scatter_add(total, block.tensor().array, target, inside, mode=dr.ReduceMode.NoConflicts)
+    dr.eval(total)
+
+
+def render_frame(
+    shade: Shader, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int, progress: bool
+) -> None:
+    """Fill the sensor's film."""
+    film, sampler = sensor.film(), sensor.sampler()
+    if spp:
+        sampler.set_sample_count(spp)
+    channels = film.prepare([])
+    width, height = film.crop_size()
+    total = dr.zeros(mi.Float, width * height * channels)
+    key = sampler_seed(sensor, seed)
+    passes = list(bands(film, sampler.sample_count()))
+    for number, band in enumerate(tqdm(passes, "Rendering", unit="pass", delay=2) if progress else passes):
+        if number:
+            dr.sync_thread()  # or queued passes would hold their buffers all at once
+        block = render_band(shade, sensor, band, mix(key, dr.opaque(mi.UInt32, number)))
+        add_band(total, film, band, block)
+    image = mi.TensorXf(total, (height, width, channels))
+    film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))

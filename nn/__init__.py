@@ -1,0 +1,1 @@
+"""Encodings, networks, the radiance cache and its file. Internal."""

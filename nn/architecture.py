@@ -9,6 +9,8 @@ from typing import Any
 
 from neural_radiosity.scenes.errors import NeuralRadiosityError
 
+NEVER = 1e30  # as a threshold
+
 
 def option(
     default: Any,
@@ -72,10 +74,10 @@ class Architecture:
         choices=("factored", "linear"),
     )
     sharp_lobe_pdf: float = option(
-        2.0, "BSDF density above which a lobe counts as sharp", within=(0.5, 1e30)
+        0.3, "BSDF density above which a lobe counts as sharp", within=(1e-3, NEVER)
     )
     sharp_light_pdf: float = option(
-        1e30, "emitter density above which a light counts as sharp", within=(0.5, 1e30)
+        NEVER, "emitter density above which a light counts as sharp", within=(1e-3, NEVER)
     )
     guiding: bool = option(True, "sample incident light from a learned mixture")
     guide_hidden_layers: int = option(1, "hidden layers of the guiding MLP", within=(1, 16))

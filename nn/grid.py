@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
+LIFT_RES = 150
 Corner = tuple[tuple["mi.Bool | bool", ...], "mi.Float"]
 
 
@@ -62,10 +63,10 @@ class HashGrid:
         corners = simplex_corners if self.interpolation == "simplex" else cube_corners
         packet = sys.modules[mi.Float.__module__].ArrayXf
         # Lifting the lookup gives the two faces of a thin wall different cells at every level.
-        lift = (normal + 1) * self.normal_offset
         encoding, first_entry = [], 0
         for resolution in self.resolutions:
             side = self._side(resolution)
+            lift = normal * min(self.normal_offset, self.normal_offset * resolution / LIFT_RES) + self.normal_offset
             point = dr.fma(position + 1, resolution, mi.Point3f(lift))
             cell = dr.clip(mi.Point3i(point), 0, side - 2)
             dense = side**3 <= self.table_size

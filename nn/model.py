@@ -13,6 +13,7 @@ from .field import Evaluation, Field, Query, Weights, contract
 from .grid import HashGrid
 from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 
+POWER = 2
 
 @dataclass
 class Parts:
@@ -31,7 +32,7 @@ class Parts:
 
 def positive(x: mi.Spectrum) -> mi.Spectrum:
     """Squareplus, squared: 1 at 0, with a wide range but without the runaway of ``exp``."""
-    return dr.square((x + dr.sqrt(dr.fma(x, x, 4))) / 2)
+    return ((x + dr.sqrt(dr.fma(x, x, 4))) / 2) ** POWER
 
 
 def radiance_field(architecture: Architecture, channels: int) -> Field:

@@ -79,7 +79,7 @@ class Objective:
 
         fused = self.fuses_rhs(model.architecture.width)
         if not fused:
-            dr.eval(rhs.direct, rhs.incidence, rhs.bounce.weight, rhs.bounce.sharp_share,
+            dr.eval(rhs.direct, rhs.incidence, rhs.bounce.weight, rhs.bounce.sharp_weight,
                     rhs.bounce.ray.d)  # fmt: skip
         with dr.suspend_grad(when=not self.attached_rhs):
             evaluation = "fused" if fused else self.batched
@@ -87,10 +87,11 @@ class Objective:
 
         finite = dr.all(dr.isfinite(rhs.value(dr.detach(cached)).total()))
         rhs.bounce.weight &= finite
+        rhs.bounce.sharp_weight &= finite
         rhs.incidence.weight &= finite
         value = rhs.value(cached)
         columns = [value.smooth & finite, value.sharp & finite, dr.select(finite, 1.0, 0.0)]
-        contributions = dr.detach(dr.mean(rhs.indirect(cached))) & finite
+        contributions = dr.detach(dr.mean(rhs.bounce.weight * rhs.incident(cached))) & finite
         # Unevaluated, each column would run the ray kernel again.
         dr.eval(columns, *([] if guide is None else [contributions, rhs.bounce.ray.d]))
 

@@ -13,6 +13,7 @@ from neural_radiosity.nn.field import Weights
 from .settings import Settings
 
 WARM_UP_STEPS = 20
+DECAYED = "radiance.grid"
 DECAY_FROM = 0.3
 STATE = ("value", "count", "mean", "variance")
 
@@ -32,7 +33,7 @@ def target_limit(settings: Settings, step: int) -> float:
     """
     if settings.limit_doubling == 0:
         return 1e30
-    return 4 * 2 ** min(step / settings.limit_doubling, 90)
+    return 4 * (1 + step / settings.limit_doubling)
 
 
 def _update(
@@ -42,10 +43,15 @@ def _update(
     average: Weights,
     rate: mi.Float,
     blend: mi.Float,
+    decay: float,
 ) -> Weights:
     average = dict(average)
     for adam, scaler in zip(optimizers, scalers, strict=True):
         for key in adam:
+            if decay and key.endswith(DECAYED):
+                shrunk = dr.detach(adam[key]) * (1 - rate * decay)
+                dr.enable_grad(shrunk)
+                adam.state[key] = (shrunk, *adam.state[key][1:])
             dr.set_grad(adam[key], gradients[key])
         # Adam scales an array-valued rate in place, so each parameter gets a copy of its own.
         adam.set_learning_rate({key: mi.Float(rate) for key in adam})
@@ -70,6 +76,7 @@ class Optimizer:
     """One Adam per network, so that the guide can rest while the cache learns."""
 
     def __init__(self, settings: Settings, weights: Weights) -> None:
+        self.decay = settings.weight_decay
         self.adams: dict[str, Adam] = {}
         for key, value in weights.items():
             network = key.split(".")[0]
@@ -126,4 +133,5 @@ class Optimizer:
             self.average,
             dr.opaque(mi.Float, rate),
             dr.opaque(mi.Float, blend),
+            self.decay,
         )

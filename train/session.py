@@ -73,7 +73,7 @@ def run_to_end(
                 trainer.save(path)
                 interval = min(2 * interval, LONGEST_CHECKPOINT_SECONDS)
                 checkpoint = perf_counter() + interval
-            trainer._record["seconds"] += perf_counter() - began
+            trainer._spend(perf_counter() - began)
         bar.close()
         try:
             if not signals:

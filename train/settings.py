@@ -32,6 +32,7 @@ class Settings(Architecture):
     incident_samples: int = option(8, "right-hand-side samples per point", within=(1, 1024))
     learning_rate: float = option(0.01, "Adam's peak learning rate", within=(1e-12, 1e6))
     beta2: float = option(0.99, "Adam's second-moment decay", within=(0, 0.999999))
+    weight_decay: float = option(0.0, "decoupled weight decay", within=(0, 100))
     schedule: str = option(
         "linear", "decay over the budget, or in fixed steps", choices=("linear", "stepped")
     )
@@ -41,7 +42,7 @@ class Settings(Architecture):
         0.02, "share of the run over which rendered weights are averaged", within=(0, 1)
     )
     limit_doubling: int = option(
-        100, "steps in which the early limit on targets doubles; 0 for none", within=(0, 2**31 - 1)
+        200, "steps in which the early limit on targets doubles; 0 for none", within=(0, 2**31 - 1)
     )
     guide_start: int = option(0, "first step that trains the guide", within=(0, 2**31 - 1))
     guide_stop: int | None = option(None, "step that fixes the guide", within=(1, 2**31 - 1), kind=int)
@@ -103,6 +104,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "batch_size": 2**14,
         "incident_samples": 32,
         "learning_rate": 5e-4,
+        "weight_decay": 0.0,
         "beta2": 0.999,
         "schedule": "stepped",
         "averaging": 0.0,
@@ -126,7 +128,7 @@ def override(base: dict[str, Any], options: dict[str, Any]) -> Settings:
     return Settings(**(base | options | budget))
 
 
-def preset_values(preset: str, time: Any = None, steps: Any = None) -> dict[str, Any]:
+def preset_values(preset: str, options: dict[str, Any]) -> dict[str, Any]:
     if preset not in PRESETS:
         raise NeuralRadiosityError(f"Unknown preset '{preset}'. Use one of {', '.join(PRESETS)}.")
     return PRESETS[preset]

@@ -8,8 +8,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.bounds import robust_bounds
+from neural_radiosity.scenes.errors import warn
 from neural_radiosity.transport.paths import Plan, Strategy, Vertex, trace
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.strategies import read_cache
@@ -55,7 +57,7 @@ def _radiance(
     rays = starts.take(lane // PATHS_PER_RAY)
     ray = mi.Ray3f(rays.origin, rays.direction)
     samples = Samples.grouped(mi.UInt32(0), lane, PATHS_PER_RAY)
-    radiance, _ = trace(scene, model, Strategy(plan), ray, samples, mi.Bool(True))
+    radiance = trace(scene, model, Strategy(plan), ray, samples, mi.Bool(True)).total()
     values = np.broadcast_to(np.array(dr.mean(radiance), np.float64), dr.width(lane))
     return values.reshape(SURVEY_RAYS, PATHS_PER_RAY).mean(axis=1)
 
@@ -87,3 +89,19 @@ class Survey:
         ratio = cached.sum() / traced.sum()
         error = np.sqrt(np.square(cached - ratio * traced).sum()) / traced.sum()
         return float(ratio), float(error)
+
+
+def warn_if_untrustworthy(cache: RadianceCache) -> None:
+    """Repeat what is known against a cache from its training."""
+    record = cache.training
+    ratio, error = record.get("brightness") or (1, 0)
+    if not abs(ratio - 1) < 0.05 + 3 * error:
+        warn(
+            f"The cache {cache._name} is too {'dark' if ratio < 1 else 'bright'}: it holds "
+            f"{ratio:.0%} of the light that traced paths find. Train it for longer."
+        )
+    if record.get("interrupted"):
+        warn(
+            f"The training of the cache {cache._name} stopped before its end. "
+            "Finish it with 'neural-radiosity train SCENE -o CACHE --resume'."
+        )

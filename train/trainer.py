@@ -27,7 +27,7 @@ from .optimizer import Optimizer, learning_rate, target_limit
 from .origins import starting_rays
 from .session import run_to_end
 from .settings import override, preset_values
-from .survey import Survey, inhabited_bounds
+from .survey import Survey, inhabited_bounds, warn_if_untrustworthy
 
 FINGERPRINT_RAYS = 512
 SNAPSHOT_STEPS = 50
@@ -60,7 +60,7 @@ class Trainer:
             raise NeuralRadiosityError(
                 f"Trainer needs a Mitsuba scene, not {type(scene).__name__}. Use mi.load_file()."
             )
-        values = preset_values(preset, settings.get("time"), settings.get("steps"))
+        values = preset_values(preset, settings)
         if start_from is not None:
             if not isinstance(start_from, RadianceCache):
                 start_from = RadianceCache.load(start_from)
@@ -88,12 +88,13 @@ class Trainer:
             "settings": self.settings.record(),
             "mitsuba": mi.__version__,
             "steps": 0,
-            "seconds": perf_counter() - began,
+            "seconds": 0.0,
             "dropped_samples": 0,
             "recoveries": 0,
             "brightness": None,
         }
         self.cache = RadianceCache(model, fingerprint, self._record)
+        self._spend(perf_counter() - began)
 
     def _initial_model(self, start_from: RadianceCache | None) -> Model:
         """Survey the scene, and fit new or inherited weights to its size and brightness."""
@@ -192,8 +193,12 @@ class Trainer:
         self._record["dropped_samples"] += seen.dropped
         self._record["brightness"] = None
         self._keep_or_roll_back(watchdog.diagnosis(seen, self._survey, self._unit, step))
-        self._record["seconds"] += perf_counter() - began
+        self._spend(perf_counter() - began)
         return seen.loss
+
+    def _spend(self, seconds: float) -> None:
+        self._record["seconds"] += seconds
+
 
     def _keep_or_roll_back(self, fault: str | None) -> None:
         optimizer = self._optimizer
@@ -242,12 +247,8 @@ class Trainer:
             return 1.0
         with dr.suspend_grad():
             ratio, error = self._survey.brightness(self._scene, self.cache._model, self._starts)
-        self._record["brightness"] = ratio
-        if not abs(ratio - 1) < 0.05 + 3 * error:
-            warn(
-                f"The cache is too {'dark' if ratio < 1 else 'bright'}: it holds {ratio:.0%} of "
-                "the light that traced paths find. Train for longer."
-            )
+        self._record["brightness"] = [ratio, error]
+        warn_if_untrustworthy(self.cache)
         return ratio
 
     def save(self, path: PathLike) -> None:
@@ -255,6 +256,7 @@ class Trainer:
         if not watchdog.are_finite(self._optimizer.average):
             self._keep_or_roll_back("the weights are not finite")
         archive = to_archive(self.cache)
+        archive.header["training"] = self._record | {"interrupted": not self.done}
         state = self._optimizer.state()
         archive.arrays |= {f"optimizer/{key}": np.array(value) for key, value in state.items()}
         write_archive(path, archive)

@@ -1,0 +1,1 @@
+"""Light transport, shared by training and rendering. Internal."""

@@ -10,10 +10,11 @@ import mitsuba as mi
 
 from neural_radiosity.nn.model import Model
 from .samples import Samples
-from .scatter import Bounce, emitted, sample_bounce, sample_direct_light, survival_probability
+from .scatter import Bounce, Scatterer, emitted, survival_probability
+from .split import traces_lights
 from .surface import describe, has_lobe
 
-LOBE, ROULETTE = range(2, 4)
+EMITTER, DIRECTION, LOBE, ROULETTE = range(4)
 
 
 @dataclass
@@ -43,6 +44,20 @@ class Strategy:
 
     plan: Callable[[Model, Vertex], Plan]
     guided: bool = False
+    has_roulette: bool = False  # whether the plans end paths at random themselves
+    sharp_only: bool = False  # a promise that no plan traces the smooth part
+
+
+@dataclass
+class Light:
+    """The radiance along a ray, and whether the ray counts towards the alpha channel."""
+
+    first: mi.Spectrum  # gathered at the ray's first hit
+    later: mi.Spectrum
+    opaque: mi.Bool
+
+    def total(self) -> mi.Spectrum:
+        return self.first + self.later
 
 
 @dr.syntax
@@ -69,8 +84,7 @@ def trace(
     active: mi.Bool,
     hide_emitters: bool = False,
     rr_depth: int = 5,
-) -> tuple[mi.Spectrum, mi.Bool]:
-    """The radiance along ``ray``, and whether the ray counts towards the alpha channel."""
+) -> Light:
     split = model.architecture
     if dr.hint(hide_emitters, mode="scalar"):
         ray, hit = skip_area_emitters(scene, ray, active)
@@ -84,12 +98,12 @@ def trace(
     widest_pdf = mi.Float(dr.inf)
     throughput = mi.Spectrum(1)
     eta = mi.Float(1)
-    radiance = mi.Spectrum(0)
+    first = mi.Spectrum(0)
+    later = mi.Spectrum(0)
     opaque = mi.Bool(not hide_emitters and scene.environment() is not None)
 
     while dr.hint(active, label="camera path", exclude=[scene, model, strategy, split, samples]):
         si = hit.compute_surface_interaction(bounce.ray)
-        radiance += throughput * emitted(scene, si, split, bounce)
         here = samples.fork(depth)
 
         smooth = has_lobe(si, mi.BSDFFlags.Smooth)
@@ -98,26 +112,32 @@ def trace(
         traces_sharp = smooth & (plan.sharp > 0)
         traces_lobe = traces_smooth | (traces_sharp & has_lobe(si, mi.BSDFFlags.Glossy))
         guide = model.guide(describe(si, smooth), traces_smooth) if strategy.guided else None
-        lit = traces_lobe | (traces_sharp & (split.sharp_light_pdf < 1e30))
-        direct = sample_direct_light(scene, si, split, guide, here, lit, traces_smooth)
-        radiance += throughput * (
-            plan.cached + plan.smooth * direct.smooth + plan.sharp * direct.sharp
-        )
+        scatterer = Scatterer(si, split, guide, strategy.sharp_only)
+        lit = traces_lobe | (traces_sharp & traces_lights(split))
+        direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=depth == 0), lit)
+        gathered = emitted(scene, si, split, bounce) + plan.cached
+        gathered += plan.smooth * direct.smooth + plan.sharp * direct.sharp
+        first += gathered & (depth == 0)
+        later += (throughput * gathered) & (depth > 0)
 
         active = traces_lobe | has_lobe(si, mi.BSDFFlags.Delta)
-        lobe_sample = dr.select(depth == 0, here.ordered(LOBE), here.line(LOBE))
-        bounce = sample_bounce(si, split, guide, lobe_sample, here, active)
+        picks_lobe = has_lobe(si, mi.BSDFFlags.Delta) | strategy.guided
+        lobe_sample = here.square(LOBE, ordered=(depth == 0) & picks_lobe).x
+        direction_sample = here.square(DIRECTION, ordered=(depth == 0) & ~picks_lobe)
+        bounce = scatterer.bounce(lobe_sample, direction_sample, active)
         opaque |= si.is_valid() & ~bounce.null
-        traced_share = dr.lerp(plan.smooth, plan.sharp, bounce.sharp_share)
-        throughput *= bounce.weight * dr.select(bounce.delta, 1, traced_share)
+        traced = plan.smooth * bounce.weight + (plan.sharp - plan.smooth) * bounce.sharp_weight
+        throughput *= dr.select(bounce.delta, bounce.weight, traced)
         eta *= bounce.eta
         depth += 1
         bounces += dr.select(bounce.delta, 0, 1)
         widest_pdf = dr.select(bounce.delta, widest_pdf, dr.minimum(widest_pdf, bounce.pdf))
 
-        survival = dr.select(depth < rr_depth, 1, survival_probability(throughput, eta))
+        spared = (depth < rr_depth) | (~bounce.delta & strategy.has_roulette)
+        survival = dr.select(spared, 1, survival_probability(throughput, eta))
         active &= (dr.max(throughput) > 0) & (here.line(ROULETTE) < survival)
         throughput /= survival
         hit = scene.ray_intersect_preliminary(bounce.ray, False, active=active)
 
-    return radiance & (opaque & dr.all(dr.isfinite(radiance))), opaque
+    shown = opaque & dr.all(dr.isfinite(first + later))
+    return Light(first & shown, later & shown, opaque)

@@ -12,10 +12,10 @@ from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
 from .samples import Samples
-from .scatter import Bounce, emitted, sample_bounce, sample_direct_light, survival_probability
+from .scatter import Bounce, Scatterer, emitted, survival_probability
 from .surface import describe, has_lobe
 
-LOBE, CHOICE = range(2, 4)
+EMITTER, DIRECTION, LOBE, CHOICE = range(4)
 ROULETTE_DEPTH = 5
 
 
@@ -39,13 +39,14 @@ class RightHandSide:
     def reads_cache(self) -> mi.Bool:
         return dr.max(self.incidence.weight) > 0
 
-    def indirect(self, cached: mi.Spectrum) -> mi.Spectrum:
-        """What the sampled bounce brings, given the cache's value at ``incidence.query``."""
-        return self.bounce.weight * (self.incidence.emission + self.incidence.weight * cached)
+    def incident(self, cached: mi.Spectrum) -> mi.Spectrum:
+        """Radiance along the sampled bounce, given the cache's value at ``incidence.query``."""
+        return self.incidence.emission + self.incidence.weight * cached
 
     def value(self, cached: mi.Spectrum) -> Parts:
-        indirect, share = self.indirect(cached), self.bounce.sharp_share
-        return Parts(self.direct.smooth + indirect * (1 - share), self.direct.sharp + indirect * share)
+        incident, bounce = self.incident(cached), self.bounce
+        smooth = self.direct.smooth + (bounce.weight - bounce.sharp_weight) * incident
+        return Parts(smooth, self.direct.sharp + bounce.sharp_weight * incident)
 
 
 @dr.syntax
@@ -81,7 +82,7 @@ def follow_specular_chain(
         kept_tint = dr.select(keep, throughput / importance, kept_tint)
 
         active = has_lobe(si, mi.BSDFFlags.Delta)
-        bounce = sample_bounce(si, split, None, here.line(LOBE), here, active)
+        bounce = Scatterer(si, split).bounce(here.line(LOBE), here.square(DIRECTION), active)
         throughput *= bounce.weight
         eta *= bounce.eta
         depth += 1
@@ -101,8 +102,9 @@ def sample_rhs(
     active: mi.Bool,
 ) -> RightHandSide:
     """Sample the light that the smooth lobes at ``si`` scatter towards ``si.wi``."""
-    direct = sample_direct_light(scene, si, split, guide, samples, active)
-    bounce = sample_bounce(si, split, guide, samples.line(LOBE), samples, active)
+    scatterer = Scatterer(si, split, guide)
+    direct = scatterer.direct_light(scene, samples.square(EMITTER), active)
+    bounce = scatterer.bounce(samples.square(LOBE, ordered=True).x, samples.square(DIRECTION), active)
     active = active & ~bounce.delta & (dr.max(bounce.weight) > 0)
     bounce.weight = bounce.weight & active
     return RightHandSide(direct, bounce, follow_specular_chain(scene, split, bounce, samples, active))

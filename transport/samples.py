@@ -38,19 +38,25 @@ class Samples:
 
     key: mi.UInt32
     index: mi.UInt32
-    count: mi.UInt32
+    stride: mi.UInt32  # 2^32 / count
 
     @staticmethod
     def grouped(seed: mi.UInt32, lane: mi.UInt32, count: mi.UInt32 | int = 1) -> Samples:
         """Groups of ``count`` consecutive lanes."""
         group = lane // count
-        return Samples(mix(mix(seed, 0), group), lane - group * count, mi.UInt32(count))
+        return Samples(mix(mix(seed, 0), group), lane - group * count, 0xFFFFFFFF // mi.UInt32(count))
 
     def fork(self, salt: mi.UInt32 | int) -> Samples:
         """Another set of dimensions, such as those of the next bounce."""
-        return Samples(mix(~self.key, salt), self.index, self.count)
+        return Samples(mix(~self.key, salt), self.index, self.stride)
 
-    def square(self, dimension: int) -> mi.Point2f:
+    def square(self, dimension: int, ordered: mi.Bool | bool = False) -> mi.Point2f:
+        """A point in the unit square.
+
+        Where ``ordered``, x rises along the group. Neighbouring SIMD lanes then choose alike, and
+        x is stratified jointly with each other square. Two ordered dimensions are not so with
+        each other: do not let the same term of an estimate depend on both.
+        """
         key = mix(self.key, dimension)
         index = dr.brev(_scramble(dr.brev(self.index), key))
         # Sobol's second generator matrix is Pascal's triangle modulo 2.
@@ -58,17 +64,15 @@ class Samples:
         for step, mask in enumerate((0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0xFFFF)):
             second = second ^ ((second >> 2**step) & mask)
         x, y = _scramble(index, mix(key, 0)), _scramble(second, mix(key, 1))
-        return mi.Point2f(to_unit(dr.brev(x)), to_unit(dr.brev(y)))
+        rising = mix(key, 2) + self.index * self.stride
+        return mi.Point2f(to_unit(dr.select(ordered, rising, dr.brev(x))), to_unit(dr.brev(y)))
 
     def line(self, dimension: int) -> mi.Float:
         return self.square(dimension).x
 
-    def ordered(self, dimension: int) -> mi.Float:
-        """Values that rise along the group, so that neighbouring SIMD lanes choose alike.
-
-        Two such dimensions are poorly stratified against each other: use one per path.
-        """
-        return to_unit(mix(self.key, dimension) + self.index * (0xFFFFFFFF // self.count))
+    def packet(self, dimension: int) -> mi.Float:
+        """One value for each 16 neighbours, stratified across the group."""
+        return Samples(self.key, self.index >> 4, self.stride).line(dimension)
 
     def shared(self, dimension: int) -> mi.Float:
         """One value for the whole group."""

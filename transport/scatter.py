@@ -10,11 +10,11 @@ import mitsuba as mi
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
-from .samples import Samples
+
+from .split import all_but_diffuse, sharp_light_share, sharp_lobe, sharp_lobe_share
 from .surface import has_lobe
 
 GUIDED_SHARE = 0.5
-EMITTER, DIRECTION = range(2)
 
 
 def power_heuristic(pdf: mi.Float, other_pdf: mi.Float) -> mi.Float:
@@ -22,18 +22,9 @@ def power_heuristic(pdf: mi.Float, other_pdf: mi.Float) -> mi.Float:
     return dr.select(dr.isfinite(weight), weight, 0)
 
 
-def sharp_lobe_share(split: Architecture, bsdf_pdf: mi.Float) -> mi.Float:
-    """The share of a direction's BSDF value that counts as sharp: the top of a narrow lobe."""
-    if split.output != "factored":
-        return mi.Float(0)
-    return 1 - split.sharp_lobe_pdf / dr.maximum(bsdf_pdf, split.sharp_lobe_pdf)
-
-
-def sharp_light_share(split: Architecture, emitter_pdf: mi.Float) -> mi.Float:
-    """The share of an emitter's direct light that counts as sharp: all of it, if it looks small."""
-    if split.output != "factored" or split.sharp_light_pdf >= 1e30:
-        return mi.Float(0)
-    return dr.clip(emitter_pdf / split.sharp_light_pdf - 1, 0, 1)
+def survival_probability(throughput: mi.Spectrum, eta: mi.Float) -> mi.Float:
+    """Russian roulette as in Mitsuba's ``path``."""
+    return dr.minimum(dr.max(throughput) * dr.square(eta), 0.95)
 
 
 @dataclass
@@ -43,8 +34,9 @@ class Bounce:
     ray: mi.Ray3f
     origin: mi.Interaction3f
     weight: mi.Spectrum  # BSDF times cosine, over the density
+    sharp_weight: mi.Spectrum  # the sharp lobes' part of it
     pdf: mi.Float
-    sharp_share: mi.Float
+    glossy_pdf: mi.Float
     eta: mi.Float
     delta: mi.Bool
     null: mi.Bool
@@ -52,91 +44,93 @@ class Bounce:
     @staticmethod
     def along(ray: mi.Ray3f) -> Bounce:
         """The start of a path, which sees emitters as a mirror would."""
-        zero, one, true = mi.Float(0), mi.Float(1), mi.Bool(True)
-        origin = dr.zeros(mi.Interaction3f)
-        return Bounce(mi.Ray3f(ray), origin, mi.Spectrum(1), zero, zero, one, true, true)
+        origin, white, zero = dr.zeros(mi.Interaction3f), mi.Spectrum(1), mi.Float(0)
+        true = mi.Bool(True)
+        return dr.copy(Bounce(mi.Ray3f(ray), origin, white, white, zero, zero, zero + 1, true, true))
 
 
-def guided_pdf(
-    si: mi.SurfaceInteraction3f, guide: Mixture | None, direction: mi.Vector3f, bsdf_pdf: mi.Float
-) -> mi.Float:
-    """The density q with which ``sample_bounce`` picks a direction of a smooth lobe."""
-    if guide is None:
-        return bsdf_pdf
-    return dr.lerp(bsdf_pdf, guide.pdf(direction), _guided_share(si))
+@dataclass(frozen=True)
+class Scatterer:
+    """Samples the light that the surfaces ``si`` scatter towards ``si.wi``.
 
+    With ``sharp_only``, all samples go to the sharp part and to delta lobes.
+    """
 
-def _guided_share(si: mi.SurfaceInteraction3f) -> mi.Float:
-    # The guide does not know the viewing direction, on which metal and glass depend entirely.
-    return dr.select(has_lobe(si, mi.BSDFFlags.Diffuse), GUIDED_SHARE, 0.0)
+    si: mi.SurfaceInteraction3f
+    split: Architecture
+    guide: Mixture | None = None
+    sharp_only: bool = False
 
+    def _guided_share(self) -> mi.Float:
+        # The guide does not know the viewing direction, on which metal and glass depend entirely.
+        return dr.select(has_lobe(self.si, mi.BSDFFlags.Diffuse), GUIDED_SHARE, 0.0)
 
-def sample_direct_light(
-    scene: mi.Scene,
-    si: mi.SurfaceInteraction3f,
-    split: Architecture,
-    guide: Mixture | None,
-    samples: Samples,
-    active: mi.Bool,
-    needs_smooth: mi.Bool | bool = True,
-) -> Parts:
-    """Emitter sampling's share of the light that comes straight from emitters."""
-    sample, light = scene.sample_emitter_direction(si, samples.square(EMITTER), False, active)
-    active = active & (sample.pdf > 0)
-    value, bsdf_pdf = si.bsdf().eval_pdf(mi.BSDFContext(), si, si.to_local(sample.d), active)
-    unoccluded = light * value
+    def pdf(self, direction: mi.Vector3f, bsdf_pdf: mi.Float) -> mi.Float:
+        """The density q with which ``bounce`` picks a direction of a smooth lobe."""
+        if self.guide is None:
+            return bsdf_pdf
+        return dr.lerp(bsdf_pdf, self.guide.pdf(direction), self._guided_share())
 
-    lobe_share = sharp_lobe_share(split, bsdf_pdf)
-    # Sharp lights are left to emitter sampling alone, so a renderer needs no BSDF ray for them.
-    emitter_pdf = dr.select(sample.delta, dr.inf, sample.pdf)
-    alone = (1 - lobe_share) * sharp_light_share(split, emitter_pdf)
-    mis = power_heuristic(sample.pdf, guided_pdf(si, guide, sample.d, bsdf_pdf))
-    shared = (1 - alone) * dr.select(sample.delta, 1, mis)
-    smooth, sharp = shared * (1 - lobe_share), shared * lobe_share + alone
+    def direct_light(self, scene: mi.Scene, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
+        """Emitter sampling's share of the light that comes straight from emitters."""
+        si = self.si
+        sample, light = scene.sample_emitter_direction(si, emitter_sample, False, active)
+        active = active & (sample.pdf > 0)
+        outgoing = si.to_local(sample.d)
+        value, bsdf_pdf = si.bsdf().eval_pdf(mi.BSDFContext(), si, outgoing, active)
+        sharp_value, glossy_pdf = sharp_lobe(self.split, si, outgoing, value, bsdf_pdf, active)
 
-    active &= (dr.max(unoccluded) > 0) & ((sharp > 0) | needs_smooth)
-    visible = active & ~scene.ray_test(si.spawn_ray_to(sample.p), False, active)
-    return Parts((unoccluded * smooth) & visible, (unoccluded * sharp) & visible)
+        bounce_pdf = glossy_pdf if self.sharp_only else self.pdf(sample.d, bsdf_pdf)
+        mis = dr.select(sample.delta, 1, power_heuristic(sample.pdf, bounce_pdf))
+        alone = sharp_light_share(self.split, dr.select(sample.delta, dr.inf, sample.pdf), glossy_pdf)
+        sharp = light * dr.lerp(mis * sharp_value, value, alone)
+        smooth = light * (1 - alone) * mis * (value - sharp_value)
 
+        active &= dr.max(sharp if self.sharp_only else smooth + sharp) != 0
+        visible = active & ~scene.ray_test(si.spawn_ray_to(sample.p), False, active)
+        return Parts(smooth & visible, sharp & visible)
 
-def sample_bounce(
-    si: mi.SurfaceInteraction3f,
-    split: Architecture,
-    guide: Mixture | None,
-    lobe_sample: mi.Float,
-    samples: Samples,
-    active: mi.Bool,
-) -> Bounce:
-    """Sample a direction from the BSDF or, half of the time, from ``guide``."""
-    bsdf, context = si.bsdf(), mi.BSDFContext()
-    direction_sample = samples.square(DIRECTION)
-    share = mi.Float(0) if guide is None else _guided_share(si)
-    guided = active & (lobe_sample < share)
-    sample, weight = bsdf.sample(
-        context, si, (lobe_sample - share) / (1 - share), direction_sample, active & ~guided
-    )
-    direction, bsdf_pdf, pdf = si.to_world(sample.wo), sample.pdf, sample.pdf
-    delta = mi.has_flag(sample.sampled_type, mi.BSDFFlags.Delta)
+    def bounce(self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool) -> Bounce:
+        """Sample a direction from the BSDF or, half of the time, from the guide."""
+        si, bsdf = self.si, self.si.bsdf()
+        context = all_but_diffuse() if self.sharp_only else mi.BSDFContext()
+        share = mi.Float(0) if self.guide is None else self._guided_share()
+        guided = active & (lobe_sample < share)
+        sample, weight = bsdf.sample(
+            context, si, (lobe_sample - share) / (1 - share), direction_sample, active & ~guided
+        )
+        delta = mi.has_flag(sample.sampled_type, mi.BSDFFlags.Delta)
+        outgoing, value, bsdf_pdf = sample.wo, weight * sample.pdf, sample.pdf
 
-    if guide is not None:
-        proposal = guide.sample(lobe_sample / share, direction_sample)
-        value, proposal_pdf = bsdf.eval_pdf(context, si, si.to_local(proposal), guided)
-        direction = dr.select(guided, proposal, direction)
-        value = dr.select(guided, value, weight * bsdf_pdf)
-        bsdf_pdf = dr.select(guided, proposal_pdf, bsdf_pdf)
-        pdf = guided_pdf(si, guide, direction, bsdf_pdf)
-        weight = dr.select(delta, weight / (1 - share), (value / pdf) & (pdf > 0))
+        if self.guide is not None:
+            proposal = si.to_local(self.guide.sample(lobe_sample / share, direction_sample))
+            proposed = bsdf.eval_pdf(context, si, proposal, guided)
+            outgoing, value, bsdf_pdf = dr.select(
+                guided, (proposal, *proposed), (outgoing, value, bsdf_pdf)
+            )
+        direction = si.to_world(outgoing)
+        pdf = self.pdf(direction, bsdf_pdf)
+        if self.guide is not None:
+            weight = dr.select(delta, weight / (1 - share), (value / pdf) & (pdf > 0))
 
-    return Bounce(
-        ray=si.spawn_ray(direction),
-        origin=mi.Interaction3f(si),
-        weight=weight & active,
-        pdf=pdf,
-        sharp_share=sharp_lobe_share(split, bsdf_pdf),
-        eta=dr.select(sample.eta > 0, sample.eta, 1),
-        delta=delta,
-        null=mi.has_flag(sample.sampled_type, mi.BSDFFlags.Null),
-    )
+        if self.sharp_only:
+            sharp_weight, glossy_pdf = weight * sharp_lobe_share(self.split, pdf), pdf
+        else:
+            smooth = active & ~delta & (pdf > 0)
+            sharp_value, glossy_pdf = sharp_lobe(self.split, si, outgoing, value, bsdf_pdf, smooth)
+            sharp_weight = (sharp_value / pdf) & smooth
+
+        return Bounce(
+            ray=si.spawn_ray(direction),
+            origin=mi.Interaction3f(si),
+            weight=weight & active,
+            sharp_weight=sharp_weight & active,
+            pdf=pdf,
+            glossy_pdf=glossy_pdf,
+            eta=dr.select(sample.eta > 0, sample.eta, 1),
+            delta=delta,
+            null=mi.has_flag(sample.sampled_type, mi.BSDFFlags.Null),
+        )
 
 
 def emitted(
@@ -146,11 +140,6 @@ def emitted(
     sample = mi.DirectionSample3f(scene, si, bounce.origin)
     shared = ~bounce.delta & (sample.emitter != None)  # noqa: E711
     emitter_pdf = scene.pdf_emitter_direction(bounce.origin, sample, shared)
-    alone = (1 - bounce.sharp_share) * sharp_light_share(split, emitter_pdf)
+    alone = sharp_light_share(split, emitter_pdf, bounce.glossy_pdf)
     weight = dr.select(shared, (1 - alone) * power_heuristic(bounce.pdf, emitter_pdf), 1)
     return sample.emitter.eval(si) * weight
-
-
-def survival_probability(throughput: mi.Spectrum, eta: mi.Float) -> mi.Float:
-    """Russian roulette as in Mitsuba's ``path``."""
-    return dr.minimum(dr.max(throughput) * dr.square(eta), 0.95)

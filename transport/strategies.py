@@ -47,4 +47,26 @@ def plan_auto(model: Model, vertex: Vertex) -> Plan:
     return Plan(cached, mi.Float(0), dr.select(resolved, 1.0, 0.0))
 
 
-MODES = {"auto": Strategy(plan_auto), "lhs": Strategy(plan_lhs), "rhs": Strategy(plan_rhs)}
+def plan_unbiased(model: Model, vertex: Vertex) -> Plan:
+    """The cache as a control variate: C + (traced - C) / q with probability q, and else C.
+
+    Its mean is the traced radiance for any C and any q > 0.
+    """
+    first = vertex.bounces == 0
+    cached = read_cache(model, vertex, ~first).total()
+    throughput = dr.max(vertex.throughput)
+    promise = dr.mean(vertex.throughput * cached) / (model.radiance_unit + 1e-30)
+    q = dr.maximum(RR_A * throughput, RR_B * promise**RR_P)
+    q = dr.select(first, 1, dr.clip(q, 0.05, 0.95))
+    # One number for the whole pixel, so that the lanes of a SIMD packet end together.
+    traced = dr.select(vertex.samples.fork(0).packet(0) < q, 1 / q, 0)
+    return Plan((1 - traced) * cached, traced, traced)
+
+
+RR_A, RR_B, RR_P = 0.3, 0.5, 0.5
+MODES = {
+    "auto": Strategy(plan_auto, sharp_only=True),
+    "lhs": Strategy(plan_lhs, sharp_only=True),
+    "rhs": Strategy(plan_rhs),
+    "unbiased": Strategy(plan_unbiased, guided=True, has_roulette=True),
+}

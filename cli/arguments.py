@@ -1,0 +1,100 @@
+"""Arguments that several subcommands share, and what they open."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity import NeuralRadiosityError
+from neural_radiosity.scenes.backend import DEFAULT_VARIANT, variant_problem
+from neural_radiosity.scenes.loading import BUNDLED, load_scene
+from neural_radiosity.train.settings import PRESETS, Settings
+from neural_radiosity.transport.strategies import MODES
+
+SCENE_HELP = f"a Mitsuba XML file, or one of {', '.join(BUNDLED)}"
+SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
+
+
+def integer_from(least: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if not text.isdecimal() or not least <= int(text) < 2**32:
+            raise argparse.ArgumentTypeError(f"expected an integer of {least} or more, not '{text}'")
+        return int(text)
+
+    return integer
+
+
+def definition(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError(f"expected key=value, not '{text}'")
+    return key, value
+
+
+def add_mitsuba_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("as in the mitsuba command")
+    group.add_argument(
+        "-D", "--define", dest="defines", type=definition, action="append", default=[],
+        metavar="KEY=VALUE", help="set a $parameter of the scene",
+    )  # fmt: skip
+    group.add_argument("-m", dest="variant", help=f"Mitsuba variant (default: {DEFAULT_VARIANT})")
+    group.add_argument("-t", "--threads", type=integer_from(1), help="threads (default: all cores)")
+
+
+def add_view_arguments(parser: argparse.ArgumentParser, spp: int = 0, mode: bool = True) -> None:
+    default = spp or "the sensor's"
+    parser.add_argument(
+        "--spp", type=integer_from(1), default=spp, help=f"samples per pixel (default: {default})"
+    )
+    parser.add_argument("--sensor", type=integer_from(0), default=0, help="index of the sensor")
+    if mode:
+        parser.add_argument("--mode", choices=tuple(MODES), help="render mode (default: auto)")
+
+
+def add_setting_arguments(parser: Any, names: list[str]) -> None:
+    for name in names:
+        rules, default = SETTINGS[name].metadata, SETTINGS[name].default
+        how = {"type": rules["kind"], "choices": rules["choices"]}
+        if rules["kind"] is bool:
+            how = {"action": argparse.BooleanOptionalAction}
+        elif not rules["choices"]:
+            how["metavar"] = "N" if rules["kind"] is int else "X"
+        shown = f"{default:g}" if isinstance(default, float) else default
+        text = rules["help"] + ("" if default is None else f" (default: {shown})")
+        parser.add_argument("--" + name.replace("_", "-"), help=text, **how)
+
+
+def add_training_arguments(parser: argparse.ArgumentParser, without: tuple[str, ...] = ()) -> None:
+    parser.add_argument("--preset", choices=tuple(PRESETS), help="the settings to start from")
+    group = parser.add_argument_group("settings (without --time or --steps: 60 seconds)")
+    leading = ["time", "steps", "seed", "loss", "norm", "weight"]
+    names = leading + [name for name in SETTINGS if name not in leading]
+    add_setting_arguments(group, [name for name in names if name not in without])
+
+
+def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+    names = (*SETTINGS, "preset")
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def open_scene(args: argparse.Namespace) -> mi.Scene:
+    """Set the variant and the threads, and load the scene."""
+    variant = args.variant or DEFAULT_VARIANT
+    if variant not in mi.variants():
+        raise NeuralRadiosityError(f"Mitsuba has no variant '{variant}'. Use '{DEFAULT_VARIANT}'.")
+    if problem := variant_problem(variant):
+        raise NeuralRadiosityError(problem)
+    try:
+        mi.set_variant(variant)
+    except (ImportError, AttributeError) as error:
+        raise NeuralRadiosityError(
+            f"The variant '{variant}' does not start on this machine. Use '{DEFAULT_VARIANT}'."
+        ) from error
+    if args.threads:
+        dr.set_thread_count(args.threads)
+    return load_scene(args.scene, dict(args.defines))

@@ -1,0 +1,58 @@
+"""Renders pictures to be measured: ours, and Mitsuba's ``path`` beside them."""
+
+from __future__ import annotations
+
+from time import perf_counter
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+from tqdm import tqdm
+
+from neural_radiosity.scenes.images import rgb
+
+SAMPLES_PER_PASS = 2**22
+
+
+def render(
+    scene: mi.Scene, integrator: Any, spp: int, seed: int = 0, sensor: mi.Sensor | int = 0
+) -> np.ndarray:
+    return rgb(mi.render(scene, integrator=integrator, sensor=sensor, spp=spp, seed=seed))
+
+
+def timed_render(
+    scene: mi.Scene, integrator: Any, spp: int, sensor: mi.Sensor | int = 0, repeats: int = 3
+) -> tuple[np.ndarray, float]:
+    """A picture, and the shortest wall time of ``repeats`` frames after one that compiles."""
+    image, times = render(scene, integrator, spp, 0, sensor), []
+    for _ in range(repeats):
+        began = perf_counter()
+        render(scene, integrator, spp, 0, sensor)
+        times.append(perf_counter() - began)
+    return image, min(times)
+
+
+def path_tracer() -> mi.Integrator:
+    return mi.load_dict({"type": "path", "max_depth": -1})
+
+
+def path_at_equal_time(scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int, float]:
+    """The picture that ``path`` makes in about ``seconds``, its samples per pixel, and its time."""
+    integrator, spp = path_tracer(), 4
+    for _ in range(2):
+        spp = max(1, round(spp * seconds / timed_render(scene, integrator, spp, repeats=2)[1]))
+    image, taken = timed_render(scene, integrator, spp)
+    return image, spp, taken
+
+
+def reference_halves(
+    scene: mi.Scene, sensor: mi.Sensor, spp: int, progress: bool = True
+) -> np.ndarray:
+    """Two independent path-traced pictures with at least ``spp`` samples per pixel together."""
+    half = -(-spp // 2)
+    passes = -(-half // max(1, SAMPLES_PER_PASS // int(np.prod(sensor.film().crop_size()))))
+    integrator, sums = path_tracer(), [np.zeros(()), np.zeros(())]
+    for index in tqdm(range(2 * passes), "Reference", unit="pass", disable=not progress):
+        image = render(scene, integrator, -(-half // passes), 1000 + index, sensor)
+        sums[index % 2] = sums[index % 2] + image
+    return (np.stack(sums) / passes).astype(np.float32)

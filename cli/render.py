@@ -1,0 +1,57 @@
+"""Render a picture. Without a cache, train one first."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from time import perf_counter
+from typing import Any
+
+import mitsuba as mi
+
+from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
+from neural_radiosity.plugin import pick_sensor
+from neural_radiosity.scenes.images import require_image_path, write_image
+from neural_radiosity.train.survey import warn_if_untrustworthy
+
+from . import arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scene", metavar="SCENE", help=arguments.SCENE_HELP)
+    parser.add_argument("-o", "--output", required=True, metavar="IMAGE", help="an .exr or .png")
+    parser.add_argument("--cache", help="a trained cache (default: the one that the scene names)")
+    arguments.add_view_arguments(parser)
+    parser.add_argument("--seed", type=arguments.integer_from(0), default=0, help="of the samples")
+    arguments.add_setting_arguments(parser.add_argument_group("without a cache"), ["time", "steps"])
+    arguments.add_mitsuba_arguments(parser)
+
+
+def scene_options(scene: mi.Scene) -> dict[str, Any]:
+    """What the scene's own integrator asks for, as arguments of ours."""
+    integrator: Any = scene.integrator()
+    if isinstance(integrator, NeuralRadiosityIntegrator):
+        options = scene.integrator()._renderer.options
+        return {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
+    return {"hide_emitters": bool(getattr(integrator, "hide_emitters", False))}
+
+
+def run(args: argparse.Namespace) -> None:
+    require_image_path(args.output)
+    scene = arguments.open_scene(args)
+    sensor = pick_sensor(scene, args.sensor)
+    options = scene_options(scene)
+    if args.cache is not None:
+        options["cache"] = RadianceCache.load(args.cache)
+        warn_if_untrustworthy(options["cache"])
+    if args.mode:
+        options["mode"] = args.mode
+    if (args.time, args.steps) != (None, None):
+        options |= {"train_time": args.time, "train_steps": args.steps}
+    integrator: Any = NeuralRadiosityIntegrator(**options)
+    integrator._renderer.progress = True
+
+    began = perf_counter()
+    mi.render(scene, sensor=sensor, integrator=integrator, spp=args.spp, seed=args.seed)
+    write_image(args.output, sensor.film().bitmap())
+    print(f"Wrote {args.output} in {perf_counter() - began:.1f} s.")

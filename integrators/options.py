@@ -1,0 +1,76 @@
+"""Reads and checks the integrator's properties."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mitsuba as mi
+
+from neural_radiosity.nn.cache import RadianceCache
+from neural_radiosity.scenes.errors import NeuralRadiosityError, warn
+from neural_radiosity.train.settings import override
+from neural_radiosity.transport.strategies import MODES
+
+# Deeper limits change little, and converted scenes set them as a matter of course.
+NOTICEABLE_DEPTH = 10
+
+
+def _require(valid: bool, name: str, expected: str, value: Any) -> None:
+    if not valid:
+        raise NeuralRadiosityError(f"'{name}' must be {expected}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    cache: RadianceCache | str | os.PathLike | None = None
+    mode: str = "auto"
+    train_time: float | None = None
+    train_steps: int | None = None
+    hide_emitters: bool = False
+    max_depth: int = -1
+    rr_depth: int = 5
+
+    def __post_init__(self) -> None:
+        cache, depth, roulette = self.cache, self.max_depth, self.rr_depth
+        is_cache = isinstance(cache, RadianceCache | str | os.PathLike | None)
+        _require(is_cache, "cache", "a RadianceCache or the path of one", cache)
+        _require(self.mode in tuple(MODES), "mode", f"one of {', '.join(MODES)}", self.mode)
+        hide = self.hide_emitters
+        _require(isinstance(hide, bool), "hide_emitters", "true or false", hide)
+        whole = numbers.Integral
+        _require(isinstance(depth, whole) and depth >= -1, "max_depth", "-1 or more", depth)
+        _require(isinstance(roulette, whole) and roulette > 0, "rr_depth", "1 or more", roulette)
+        try:
+            override({}, self.budget())
+        except NeuralRadiosityError as error:
+            raise NeuralRadiosityError(str(error).replace("'", "'train_", 1)) from None
+
+    def budget(self) -> dict[str, Any]:
+        return {"time": self.train_time, "steps": self.train_steps}
+
+    def warn_about_depth(self) -> None:
+        if 0 <= self.max_depth < NOTICEABLE_DEPTH:
+            warn(
+                f"max_depth={self.max_depth} has no effect: the cache holds every bounce, so the "
+                "picture is that of 'path' with max_depth=-1."
+            )
+
+
+def scene_folder() -> Path:
+    """The folder of the XML file that is being loaded, or else the working directory."""
+    # Mitsuba puts that folder first among its search paths, unless <path> tags add others.
+    folders = (Path(str(folder)) for folder in mi.file_resolver())
+    return next((f for f in folders if any(f.glob("*.[xX][mM][lL]"))), Path()).absolute()
+
+
+def read_options(props: mi.Properties) -> Options:
+    values = {name: props[name] for name in Options.__dataclass_fields__ if name in props}
+    if values.get("cache") == "":
+        del values["cache"]
+    if isinstance(values.get("cache"), str):
+        values["cache"] = scene_folder() / Path(values["cache"]).expanduser()
+    return Options(**values)

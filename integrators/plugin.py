@@ -1,0 +1,151 @@
+"""The ``neural_radiosity`` plugin and its registration under every variant."""
+
+from __future__ import annotations
+
+import abc
+import os
+from typing import Any, NoReturn
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.nn.cache import RadianceCache
+from neural_radiosity.scenes.backend import llvm_problem, require_usable_variant
+from neural_radiosity.scenes.errors import NeuralRadiosityError, warn
+
+from .options import Options, read_options
+from .renderer import Renderer
+
+PLUGIN_NAME = "neural_radiosity"
+
+
+class NeuralRadiosityIntegrator(abc.ABC):  # noqa: B024
+    """Neural radiosity (``neural_radiosity``): renders from a neural cache of the scene's light.
+
+    Without a cache, the first render trains one, and later renders and sensors reuse it. Calling
+    this class gives a ``mi.SamplingIntegrator`` of the current variant. The arguments are also
+    the plugin's properties.
+
+    Args:
+        cache: A ``RadianceCache``, or a file, which is trained and written if it is absent.
+            In XML, the path is relative to the scene file.
+        mode: ``auto`` reads smooth light from the cache and traces sharp reflections. ``lhs``
+            reads the cache at the first non-specular hit, and ``rhs`` one bounce later.
+            ``unbiased`` converges to the picture of ``path``, whatever the cache holds.
+        train_time: Wall seconds of training. Default: 60, unless ``train_steps`` is given.
+        train_steps: Steps of training.
+        hide_emitters: Hide directly visible emitters, as in ``path``.
+        max_depth: Accepted, without effect: the cache holds every bounce.
+        rr_depth: The depth from which traced paths face Russian roulette. It changes their noise
+            but not their mean.
+    """
+
+    def __new__(
+        cls,
+        cache: RadianceCache | str | os.PathLike | mi.Properties | None = None,
+        *,
+        mode: str = "auto",
+        train_time: float | None = None,
+        train_steps: int | None = None,
+        hide_emitters: bool = False,
+        max_depth: int = -1,
+        rr_depth: int = 5,
+    ) -> Any:
+        require_usable_variant()
+        if isinstance(cache, mi.Properties):
+            return _create(cache)
+        options = Options(cache, mode, train_time, train_steps, hide_emitters, max_depth, rr_depth)
+        props = mi.Properties(PLUGIN_NAME)
+        props["hide_emitters"] = hide_emitters
+        return _plugin_class()(props, options)
+
+
+def _plugin_class() -> type:
+    """Each variant has a ``SamplingIntegrator`` of its own, and so needs a subclass of its own."""
+
+    class Plugin(mi.SamplingIntegrator):
+        def __init__(self, props: mi.Properties, options: Options) -> None:
+            super().__init__(props)
+            self._renderer = Renderer(options)
+
+        @property
+        def cache(self) -> RadianceCache | None:
+            """The cache of the latest render."""
+            return self._renderer.cache
+
+        def render(
+            self,
+            scene: mi.Scene,
+            sensor: mi.Sensor | int = 0,
+            seed: int | mi.UInt32 = 0,
+            spp: int = 0,
+            develop: bool = True,
+            evaluate: bool = True,
+        ) -> mi.TensorXf:
+            sensor = pick_sensor(scene, sensor)
+            self._renderer.render(scene, sensor, seed, spp)
+            image = sensor.film().develop() if develop else mi.TensorXf()
+            dr.schedule(image)
+            if evaluate:
+                dr.eval()
+            return image
+
+        def sample(
+            self,
+            scene: mi.Scene,
+            sampler: mi.Sampler,
+            ray: mi.RayDifferential3f,
+            medium: mi.Medium | None = None,
+            active: mi.Bool | bool = True,
+        ) -> tuple[mi.Spectrum, mi.Bool, list[mi.Float]]:
+            return (*self._renderer.sample(scene, sampler, ray, active), [])
+
+        def render_forward(self, *args: Any, **kwargs: Any) -> NoReturn:
+            raise NeuralRadiosityError(
+                "neural_radiosity cannot be differentiated: its cache does not follow the scene's "
+                "parameters. Use 'prb' for gradients."
+            )
+
+        render_backward = render_forward
+
+        def aov_names(self) -> list[str]:
+            return []
+
+        def to_string(self) -> str:
+            options = self._renderer.options
+            return f"NeuralRadiosityIntegrator[mode = {options.mode}, cache = {options.cache}]"
+
+        __repr__ = to_string
+
+    Plugin.__name__ = Plugin.__qualname__ = "NeuralRadiosityIntegrator"
+    return NeuralRadiosityIntegrator.register(Plugin)
+
+
+def pick_sensor(scene: mi.Scene, sensor: mi.Sensor | int) -> mi.Sensor:
+    if not isinstance(sensor, int):
+        return sensor
+    count = len(scene.sensors())
+    if not 0 <= sensor < count:
+        fix = f"Choose from 0 to {count - 1}." if count else "Add a sensor to the scene."
+        raise NeuralRadiosityError(f"The scene has no sensor {sensor}. {fix}")
+    return scene.sensors()[sensor]
+
+
+def _create(props: mi.Properties) -> Any:
+    require_usable_variant()
+    return _plugin_class()(props, read_options(props))
+
+
+def _register(old_variant: str | None, variant: str | None) -> None:
+    if variant is None:
+        return
+    # Said now, because merely loading a scene can abort the process.
+    if variant.startswith("llvm") and (problem := llvm_problem()):
+        warn(problem)
+    mi.register_integrator(PLUGIN_NAME, _create)
+
+
+def register() -> None:
+    """Register the plugin under the current variant, and under each one that is set later."""
+    mi.detail.add_variant_callback(_register)
+    _register(None, mi.variant())

@@ -1,0 +1,49 @@
+"""Reads and writes pictures."""
+
+from __future__ import annotations
+
+import errno
+from pathlib import Path
+
+import mitsuba as mi
+import numpy as np
+
+from .errors import NeuralRadiosityError
+from .files import PathLike, replacing, require_writable
+
+IMAGE_SUFFIXES = (".exr", ".png")
+
+
+def require_image_path(path: PathLike, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> None:
+    if Path(path).suffix.lower() not in suffixes:
+        raise NeuralRadiosityError(
+            f"Cannot tell the image format of '{path}'. End the name in {' or '.join(suffixes)}."
+        )
+    require_writable(path)
+
+
+def write_image(path: PathLike, image: mi.Bitmap | mi.TensorXf | np.ndarray) -> None:
+    """Linear EXR or 8-bit sRGB PNG, by the path's suffix."""
+    require_image_path(path)
+    bitmap = image if isinstance(image, mi.Bitmap) else mi.Bitmap(np.array(image, np.float32))
+    if Path(path).suffix.lower() == ".png":
+        bitmap = bitmap.split()[0][1]
+        layout = mi.Bitmap.PixelFormat.RGBA if bitmap.has_alpha() else mi.Bitmap.PixelFormat.RGB
+        bitmap = bitmap.convert(layout, mi.Struct.Type.UInt8, True)
+    with replacing(path) as draft:
+        try:
+            bitmap.write(str(draft))
+        except RuntimeError as error:
+            raise OSError(errno.EIO, str(error).splitlines()[0]) from error
+
+
+def rgb(image: mi.TensorXf | np.ndarray) -> np.ndarray:
+    """Three colour channels of a rendered tensor, whether it has one or more."""
+    pixels = np.array(image, np.float32)
+    return pixels[..., :3] if pixels.shape[-1] >= 3 else pixels[..., :1].repeat(3, axis=-1)
+
+
+def for_display(image: np.ndarray) -> np.ndarray:
+    """Linear radiance as sRGB values in [0, 1]."""
+    x = np.clip(image, 0, 1)
+    return np.where(x < 0.0031308, 12.92 * x, 1.055 * x ** (1 / 2.4) - 0.055)
