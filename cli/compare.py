@@ -12,7 +12,6 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.scenes.files import make_folder, replacing
 from neural_radiosity.train.metrics import relative_error_map
@@ -54,8 +53,10 @@ def run_settings(label: str, shared: dict[str, Any]) -> dict[str, Any]:
             settings[name.replace("-", "_")] = json.loads(text.lower())
         except ValueError:
             settings[name.replace("-", "_")] = text
-    preset = preset_values(settings.pop("preset", "default"), settings)
-    return override(preset, settings).record()
+    # Refuse bad values before any run starts.
+    preset = preset_values(settings.get("preset", "default"), settings)
+    override(preset, {name: value for name, value in settings.items() if name != "preset"})
+    return settings
 
 
 def write_tables(folder: Path, rows: list[dict[str, Any]]) -> None:
@@ -114,8 +115,6 @@ def run(args: argparse.Namespace) -> None:
     labels = [label for entry in args.losses or () for label in entry.split(",")]
     shared = arguments.given_settings(args)
     runs = {name: run_settings(name, shared) for name in labels or ("semi-gradient", "full-gradient")}
-    if len({(settings["time"], settings["steps"]) for settings in runs.values()}) > 1:
-        raise NeuralRadiosityError("All runs need the same budget. Set it with --time or --steps.")
     scene = arguments.open_scene(args)
     sensor = pick_sensor(scene, args.sensor)
     reference = read_reference(args.reference, sensor) if args.reference else None

@@ -8,7 +8,7 @@ import mitsuba as mi
 from neural_radiosity.transport.paths import Light
 
 FEWEST_SAMPLES = 8
-LEAST_RATIO = 16
+LEAST_RATIO = 24
 
 
 def without_fireflies(light: Light, spp: int, typical: mi.Float) -> mi.Spectrum:

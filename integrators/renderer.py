@@ -45,7 +45,7 @@ class Renderer:
         self.progress = False
         self.state: SceneState | None = None
         # Tracing a scene's materials in Python takes as long as rendering a small frame.
-        self.frozen_trace = dr.freeze(_trace, auto_opaque=False, limit=8, warn_after=2**30)
+        self.frozen_trace = dr.freeze(_trace, limit=8, warn_after=2**30)
 
     def model_for(self, scene: mi.Scene, sensor: mi.Sensor | None) -> Model:
         if self.cache is None or not SceneState(scene).same_as(self.state):

@@ -77,7 +77,7 @@ class Architecture:
         0.3, "BSDF density above which a lobe counts as sharp", within=(1e-3, NEVER)
     )
     sharp_light_pdf: float = option(
-        NEVER, "emitter density above which a light counts as sharp", within=(1e-3, NEVER)
+        NEVER, "emitter density above which a light counts as sharp; chosen by the scene's lights", within=(1e-3, NEVER)
     )
     guiding: bool = option(True, "sample incident light from a learned mixture")
     guide_hidden_layers: int = option(1, "hidden layers of the guiding MLP", within=(1, 16))

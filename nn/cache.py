@@ -16,6 +16,7 @@ from neural_radiosity.scenes.fingerprint import Fingerprint, differences
 
 from .architecture import Architecture
 from .archive import Archive, read_archive, write_archive
+from .field import as_weights
 from .model import Model, weight_shapes
 
 
@@ -89,7 +90,7 @@ def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
     architecture = Architecture(**header["architecture"])
     model = Model(
         architecture,
-        {name: mi.TensorXf(weights[name]) for name in weight_shapes(architecture, channel_count())},
+        as_weights({name: weights[name] for name in weight_shapes(architecture, channel_count())}),
         mi.Point3f(header["bounds"]["center"]),
         mi.Float(header["bounds"]["radius"]),
         mi.Float(header["radiance_unit"]),

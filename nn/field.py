@@ -23,12 +23,21 @@ class Query:
     position: mi.Point3f
     normal: mi.Vector3f  # on the viewer's side
     direction: mi.Vector3f  # towards the viewer
+    back: mi.Bool  # whether that is the back of the surface
     albedo: mi.Spectrum
     glossy: mi.Float  # 1 where radiance depends on the direction, else 0
 
     @staticmethod
     def nowhere() -> Query:
-        return Query(mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0), mi.Spectrum(0), mi.Float(0))
+        vectors = mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0)
+        return Query(*vectors, mi.Bool(False), mi.Spectrum(0), mi.Float(0))
+
+
+def as_weights(arrays: dict[str, np.ndarray]) -> Weights:
+    """Copies in Dr.Jit's own memory. NumPy's is aligned differently, which recompiles kernels."""
+    weights = {key: mi.TensorXf(array) + dr.opaque(mi.Float, 0) for key, array in arrays.items()}
+    dr.eval(weights)
+    return weights
 
 
 def contract(offset: mi.Vector3f) -> mi.Point3f:
@@ -64,15 +73,15 @@ class Field:
         self,
         weights: Weights,
         position: mi.Point3f,
-        normal: mi.Vector3f,
+        query: Query,
         other_inputs: list[mi.Float],
         active: mi.Bool,
         evaluation: Evaluation,
     ) -> list[mi.Float]:
         table, *layers = (weights[key] for key in self.shapes())
         # A NaN in a dead lane would poison the weights' gradient, even when multiplied by zero.
-        position, normal = position & active, normal & active
-        inputs = self.grid(table.array, position, normal, active)
+        position, normal = position & active, query.normal & active
+        inputs = self.grid(table.array, position, normal, query.back, active)
         inputs += [*normal, *(value & active for value in other_inputs)]
         if evaluation == "fused":
             return mlp.evaluate_fused(layers, inputs)

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-LIFT_RES = 150
+# Coarser levels are lifted by the same distance as this one, not by their own larger cells.
+FULL_LIFT_RESOLUTION = 150
+
 Corner = tuple[tuple["mi.Bool | bool", ...], "mi.Float"]
 
 
@@ -55,23 +57,25 @@ class HashGrid:
         return math.ceil(2 * (resolution + self.normal_offset)) + 2
 
     def _entries(self, resolution: float) -> int:
-        return min(self._side(resolution) ** 3, self.table_size)
+        return min(2 * self._side(resolution) ** 3, self.table_size)
 
     def __call__(
-        self, table: mi.Float, position: mi.Point3f, normal: mi.Vector3f, active: mi.Bool
+        self, table: mi.Float, position: mi.Point3f, normal: mi.Vector3f, back: mi.Bool, active: mi.Bool
     ) -> list[mi.Float]:
         corners = simplex_corners if self.interpolation == "simplex" else cube_corners
         packet = sys.modules[mi.Float.__module__].ArrayXf
-        # Lifting the lookup gives the two faces of a thin wall different cells at every level.
         encoding, first_entry = [], 0
         for resolution in self.resolutions:
             side = self._side(resolution)
-            lift = normal * min(self.normal_offset, self.normal_offset * resolution / LIFT_RES) + self.normal_offset
+            # Lifting the lookup gives the two sides of a thin slab different cells.
+            lift = self.normal_offset * (1 + normal * min(1, resolution / FULL_LIFT_RESOLUTION))
             point = dr.fma(position + 1, resolution, mi.Point3f(lift))
             cell = dr.clip(mi.Point3i(point), 0, side - 2)
-            dense = side**3 <= self.table_size
+            dense = 2 * side**3 <= self.table_size
             strides = (1, side, side**2) if dense else (1, 2654435761, 805459861)
             lower = [mi.UInt32(cell[axis]) * strides[axis] for axis in range(3)]
+            # The two faces of a single sheet share no entries at all.
+            lower[2] += dr.select(back, mi.UInt32(side) * strides[2], 0)
             upper = [lower[axis] + strides[axis] for axis in range(3)]
 
             blend = [mi.Float(0)] * self.features

@@ -13,7 +13,9 @@ from .field import Evaluation, Field, Query, Weights, contract
 from .grid import HashGrid
 from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 
-POWER = 2
+# The log of a factor per channel on all radiance.
+GAIN = "radiance.gain"
+
 
 @dataclass
 class Parts:
@@ -26,13 +28,17 @@ class Parts:
     smooth: mi.Spectrum
     sharp: mi.Spectrum
 
+    @staticmethod
+    def black() -> Parts:
+        return Parts(mi.Spectrum(0), mi.Spectrum(0))
+
     def total(self) -> mi.Spectrum:
         return self.smooth + self.sharp
 
 
 def positive(x: mi.Spectrum) -> mi.Spectrum:
     """Squareplus, squared: 1 at 0, with a wide range but without the runaway of ``exp``."""
-    return ((x + dr.sqrt(dr.fma(x, x, 4))) / 2) ** POWER
+    return dr.square((x + dr.sqrt(dr.fma(x, x, 4))) / 2)
 
 
 def radiance_field(architecture: Architecture, channels: int) -> Field:
@@ -52,17 +58,19 @@ def guide_field(architecture: Architecture) -> Field:
 
 def weight_shapes(architecture: Architecture, channels: int) -> dict[str, tuple[int, ...]]:
     guide = guide_field(architecture).shapes() if architecture.guiding else {}
-    return radiance_field(architecture, channels).shapes() | guide
+    gain = {GAIN: (channels,)} if architecture.output == "factored" else {}
+    return radiance_field(architecture, channels).shapes() | gain | guide
 
 
 def initial_weights(architecture: Architecture, channels: int, seed: int) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(seed)
     weights = radiance_field(architecture, channels).initial_weights(rng)
     if architecture.output == "factored":
-        # Start flat, near the scene's typical radiance, with little of it in the glossy parts.
+        # Start flat, below the scene's typical radiance, with little of it in the glossy parts.
         last = weights[f"radiance.layer{architecture.hidden_layers}"]
         last *= 0.1
-        last[channels:, -1] = -2
+        last[:channels, -1], last[channels:, -1] = -1, -3
+        weights[GAIN] = np.zeros(channels, np.float32)
     if architecture.guiding:
         weights |= guide_field(architecture).initial_weights(rng)
         last = weights[f"guide.layer{architecture.guide_hidden_layers}"]
@@ -99,12 +107,14 @@ class Model:
             inputs = [*position, *query.direction, *query.albedo]
 
         field = radiance_field(self.architecture, channels)
-        raw = field(self.weights, position, query.normal, inputs, active, evaluation)
+        raw = field(self.weights, position, query, inputs, active, evaluation)
         colours = [mi.Spectrum(raw[i : i + channels]) for i in range(0, len(raw), channels)]
         if not factored:
             return Parts((colours[0] * self.radiance_unit) & active, mi.Spectrum(0))
 
-        tinted, coat, sharp = (positive(colour) * self.radiance_unit for colour in colours)
+        gain = [dr.gather(mi.Float, self.weights[GAIN].array, i) for i in range(channels)]
+        unit = self.radiance_unit * dr.exp(mi.Spectrum(gain))
+        tinted, coat, sharp = (positive(colour) * unit for colour in colours)
         smooth = query.albedo * tinted + 0.1 * query.glossy * coat
         return Parts(smooth & active, ((query.albedo + 0.1 * query.glossy) * sharp) & active)
 
@@ -116,5 +126,5 @@ class Model:
             return None
         position = self._locate(query)
         field = guide_field(self.architecture)
-        outputs = field(self.weights, position, query.normal, [*(4 * position)], active, evaluation)
+        outputs = field(self.weights, position, query, [*(4 * position)], active, evaluation)
         return Mixture.from_outputs(outputs)

@@ -15,6 +15,7 @@ from neural_radiosity.transport.samples import Samples, mix
 from .objective import Objective
 from .origins import Rays
 from .points import Walkers, shape_areas, uniform_points, walk
+from .schedule import Restraints
 from .settings import Settings
 
 # A batch whose hidden layers would hold more values than this is split, and its gradients added.
@@ -38,7 +39,7 @@ def _chunk_gradient(
     source: Rays | mi.DiscreteDistribution,
     walkers: Walkers,
     seed: mi.UInt32,
-    target_limit: mi.Float,
+    restraints: tuple[mi.Float, mi.Float],
     loss_scales: dict[str, mi.Float],
     use_guide: bool,
 ) -> tuple[Weights, list[mi.Float], Walkers]:
@@ -55,7 +56,7 @@ def _chunk_gradient(
     trained = {key: value for key, value in weights.items() if key.split(".")[0] in loss_scales}
     dr.enable_grad(trained)
     model = dataclasses.replace(model, weights=weights)
-    losses, totals = objective(scene, model, si, seed, target_limit, use_guide)
+    losses, totals = objective(scene, model, si, seed, *restraints, use_guide)
     dr.schedule(totals)
     total = sum(losses[network] * scale for network, scale in loss_scales.items())
     dr.backward(total, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
@@ -77,25 +78,25 @@ class GradientEstimator:
         chunks = -(-queries * settings.width * settings.hidden_layers // MAX_ACTIVATIONS)
         size = max(2, -(-settings.batch_size // chunks))
         self.walkers = [Walkers.unstarted(size) for _ in range(chunks)]
-        self.chunk_gradient = dr.freeze(_chunk_gradient, auto_opaque=False)
+        self.chunk_gradient = dr.freeze(_chunk_gradient, limit=8, warn_after=2**30)
 
     def __call__(
         self,
         model: Model,
         step: int,
-        target_limit: float,
+        restraints: Restraints,
         loss_scales: dict[str, mi.Float],
         use_guide: bool,
     ) -> tuple[Weights, list[mi.Float]]:
         """Gradients, and the sums that ``statistics`` reads. Neither waits for the kernels."""
         seeds = np.random.SeedSequence([self.seed, step]).generate_state(len(self.walkers))
-        limit = dr.opaque(mi.Float, target_limit)
+        limits = tuple(dr.opaque(mi.Float, x) for x in dataclasses.astuple(restraints))
         gradients: Weights = {}
         sums: list[mi.Float] = []
         for index, seed in enumerate(seeds.tolist()):
             more_gradients, more_sums, self.walkers[index] = self.chunk_gradient(
                 self.objective, self.scene, model, self.source, self.walkers[index],
-                dr.opaque(mi.UInt32, seed), limit, loss_scales, use_guide,
+                dr.opaque(mi.UInt32, seed), limits, loss_scales, use_guide,
             )  # fmt: skip
             if index:
                 more_gradients = {k: gradients[k] + v for k, v in more_gradients.items()}

@@ -23,6 +23,8 @@ WIDEST_FUSED = 64
 GUIDE_WEIGHT_LIMIT = 20.0
 # Added to the cached radiance, in typical units, wherever a limit is relative to it.
 DARKNESS = 0.1
+# The sharp part is noisy, and the default mode shows it only in reflections.
+SHARP_WEIGHT = 0.15
 
 
 def take(values: Any, index: mi.UInt32) -> Any:
@@ -66,6 +68,7 @@ class Objective:
         si: mi.SurfaceInteraction3f,
         guide: Mixture | None,
         seed: mi.UInt32,
+        white_damping: mi.Float,
     ) -> Estimate:
         """Equation 4, with emitter sampling."""
         count, per_buffer = dr.width(si), self.incident_samples // self.buffers
@@ -76,6 +79,8 @@ class Objective:
             samples = Samples.grouped(seed, lane, per_buffer)
             active = has_lobe(si, mi.BSDFFlags.Smooth)
             rhs = sample_rhs(scene, si, model.architecture, take(guide, point), samples, active)
+            whiteness = dr.clip(10 * rhs.incidence.query.albedo - 9, 0, 1)
+            rhs.incidence.weight *= 1 - white_damping * whiteness
 
         fused = self.fuses_rhs(model.architecture.width)
         if not fused:
@@ -106,7 +111,7 @@ class Objective:
         held = dr.detach(lhs)
         smooth = [(part.smooth + held.sharp) / unit for part in (lhs, *buffers)]
         sharp = [(part.sharp + held.smooth) / unit for part in (lhs, *buffers)]
-        return self.loss(*smooth) + self.loss(*sharp)
+        return self.loss(*smooth) + SHARP_WEIGHT * self.loss(*sharp)
 
     def guide_loss(
         self, guide: Mixture, estimate: Estimate, brightness: mi.Float, samples: Samples
@@ -130,6 +135,7 @@ class Objective:
         si: mi.SurfaceInteraction3f,
         seed: mi.UInt32,
         target_limit: mi.Float,
+        white_damping: mi.Float,
         use_guide: bool,
     ) -> tuple[dict[str, mi.Float], list[mi.Float]]:
         """Each network's loss at the points ``si``, and the columns of the step's statistics."""
@@ -141,7 +147,7 @@ class Objective:
         lhs = model.radiance(query, active, self.batched)
         guide = model.guide(query, active, self.batched) if use_guide else None
         dr.eval(lhs, guide)
-        estimate = self.estimate_rhs(scene, model, si, guide, seed)
+        estimate = self.estimate_rhs(scene, model, si, guide, seed, white_damping)
 
         def level(parts: Parts) -> mi.Float:
             return dr.maximum(dr.mean(dr.detach(parts.total())) / model.radiance_unit, 0)

@@ -1,137 +1,156 @@
-"""Adam, its learning-rate schedule, and the running average of the weights that is rendered."""
+"""The update of the weights, and the running average of them that is rendered."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from drjit.opt import Adam, GradScaler
+from drjit.opt import SGD, Adam, GradScaler, Muon
 
 from neural_radiosity.nn.field import Weights
+from neural_radiosity.nn.model import GAIN
+
 from .settings import Settings
 
-WARM_UP_STEPS = 20
-DECAYED = "radiance.grid"
-DECAY_FROM = 0.3
-STATE = ("value", "count", "mean", "variance")
-
-
-def learning_rate(settings: Settings, step: int, progress: float) -> float:
-    if settings.schedule == "stepped":
-        return settings.learning_rate * settings.decay_factor ** (step // settings.decay_every)
-    warm_up = min(1, (step + 1) / WARM_UP_STEPS)
-    return settings.learning_rate * warm_up * min(1, max(0.02, (1 - progress) / (1 - DECAY_FROM)))
-
-
-def target_limit(settings: Settings, step: int) -> float:
-    """How many times the cache's value a target may be.
-
-    At first, brightly lit places are off by orders of magnitude, and their gradients would drown
-    all others. The limit darkens noisy targets, so it grows until it has no effect.
-    """
-    if settings.limit_doubling == 0:
-        return 1e30
-    return 4 * (1 + step / settings.limit_doubling)
-
-
-def _update(
-    optimizers: list[Adam],
-    scalers: list[GradScaler],
-    gradients: Weights,
-    average: Weights,
-    rate: mi.Float,
-    blend: mi.Float,
-    decay: float,
-) -> Weights:
-    average = dict(average)
-    for adam, scaler in zip(optimizers, scalers, strict=True):
-        for key in adam:
-            if decay and key.endswith(DECAYED):
-                shrunk = dr.detach(adam[key]) * (1 - rate * decay)
-                dr.enable_grad(shrunk)
-                adam.state[key] = (shrunk, *adam.state[key][1:])
-            dr.set_grad(adam[key], gradients[key])
-        # Adam scales an array-valued rate in place, so each parameter gets a copy of its own.
-        adam.set_learning_rate({key: mi.Float(rate) for key in adam})
-        if scaler is None:
-            adam.step(eval=False)
-        else:
-            scaler.step(adam, eval=False)
-        adam.set_learning_rate(dict.fromkeys(adam))
-        for key in adam:
-            blended = dr.lerp(average[key].array, dr.detach(adam[key].array), blend)
-            average[key] = mi.TensorXf(blended, average[key].shape)
-    dr.eval(average)
-    return average
+# Learning rates beside Muon, as multiples of the last layer's.
+MUON_RATE = 3.0
+GRID_RATE = 2.0
+# The gain keeps its rate to the end, so that it has the last word on brightness.
+GAIN_RATE = 0.5
 
 
 class LossScaler(GradScaler):
     # GradScaler leaves its step count out, so a frozen function would not see it change.
-    DRJIT_STRUCT = {"scale_factor": object, "it": object}  # noqa: RUF012
+    DRJIT_STRUCT: ClassVar = {"scale_factor": object, "it": object}
+
+    def __init__(self) -> None:
+        super().__init__(mi.Float(16), growth_interval=500)
+        self.it = mi.UInt32(0)
+
+
+class NetworkOptimizer:
+    """Adam for all of a network's weights, or else for those that Muon and SGD do not take.
+
+    Muon takes the hidden layers. SGD takes the overall gain: the mean residual is faint where
+    albedos are high, and optimisers that normalise their steps leave it a few percent off.
+    """
+
+    DRJIT_STRUCT: ClassVar = {"parts": list, "scaler": object}
+
+    def __init__(self, settings: Settings, weights: Weights) -> None:
+        self.parts = [Adam(0.0, beta_2=settings.beta2, epsilon=1e-15)]
+        self.rates = dict.fromkeys(weights, 1.0)
+        self.batch_size = settings.batch_size
+        rest = dict(weights)
+        if settings.optimizer == "muon":
+            grid, *hidden, _ = (key for key in weights if key != GAIN)
+            self.parts.append(Muon(0.0, {key: rest.pop(key) for key in hidden}, momentum=0.9))
+            self.rates |= {grid: GRID_RATE} | dict.fromkeys(hidden, MUON_RATE)
+            if GAIN in weights:
+                rate = GAIN_RATE * len(weights[GAIN]) / settings.batch_size
+                self.parts.append(SGD(rate, {GAIN: rest.pop(GAIN)}))
+                del self.rates[GAIN]
+        self.parts[0].update(rest)
+        self.scaler = LossScaler() if settings.half_precision else None
+
+    # GradScaler drives this object as one optimiser, through ``state`` and ``step``.
+    @property
+    def state(self) -> dict[str, tuple]:
+        return {key: entry for part in self.parts for key, entry in part.state.items()}
+
+    def step(self, **options: Any) -> None:
+        for part in self.parts:
+            part.step(**options)
+
+    def descend(self, gradients: Weights, rate: mi.Float) -> None:
+        if GAIN in self.state:
+            # SGD, unlike the others, would follow the scale of a custom loss.
+            limit = 0.1 * self.batch_size * (1 if self.scaler is None else self.scaler.scale_factor)
+            gradients = gradients | {GAIN: dr.clip(gradients[GAIN], -limit, limit)}
+        for part in self.parts:
+            for key in part:
+                dr.set_grad(part[key], gradients[key])
+            # Dr.Jit scales an array-valued rate in place, so each parameter gets its own.
+            scheduled = (key for key in part if key in self.rates)
+            part.set_learning_rate({key: mi.Float(rate) * self.rates[key] for key in scheduled})
+        if self.scaler is None:
+            self.step(eval=False)
+        else:
+            self.scaler.step(self, eval=False)
+        for part in self.parts:
+            part.set_learning_rate(dict.fromkeys(part))
+
+
+def _update(
+    networks: list[NetworkOptimizer],
+    gradients: Weights,
+    average: Weights,
+    rate: mi.Float,
+    blend: mi.Float,
+) -> Weights:
+    average = dict(average)
+    for network in networks:
+        network.descend(gradients, rate)
+        for key, (value, *_) in network.state.items():
+            blended = dr.lerp(average[key].array, dr.detach(value.array), blend)
+            average[key] = mi.TensorXf(blended, value.shape)
+    dr.eval(average)
+    return average
 
 
 class Optimizer:
-    """One Adam per network, so that the guide can rest while the cache learns."""
+    """One optimiser per network, so that the guide can rest while the cache learns."""
 
     def __init__(self, settings: Settings, weights: Weights) -> None:
-        self.decay = settings.weight_decay
-        self.adams: dict[str, Adam] = {}
-        for key, value in weights.items():
-            network = key.split(".")[0]
-            if network not in self.adams:
-                self.adams[network] = Adam(0.0, beta_2=settings.beta2, epsilon=1e-15)
-            self.adams[network][key] = value
-        self.average = {key: mi.TensorXf(dr.detach(value)) for key, value in weights.items()}
-        self.scalers = {
-            network: self._scaler() if settings.half_precision else None for network in self.adams
+        self.networks = {
+            name: NetworkOptimizer(settings, {k: v for k, v in weights.items() if k.startswith(name)})
+            for name in dict.fromkeys(key.split(".")[0] for key in weights)
         }
-        dr.make_opaque(self.adams, self.scalers)
-        self._update = dr.freeze(_update, auto_opaque=False)
-
-    @staticmethod
-    def _scaler() -> LossScaler:
-        scaler = LossScaler(mi.Float(1024), growth_interval=500)
-        scaler.it = mi.UInt32(0)
-        return scaler
+        self.average = dict(weights)
+        dr.make_opaque(self.networks)
+        self._update = dr.freeze(_update)
 
     def weights(self) -> Weights:
-        return {key: dr.detach(adam[key]) for adam in self.adams.values() for key in adam}
+        entries = (item for network in self.networks.values() for item in network.state.items())
+        return {key: dr.detach(value) for key, (value, *_) in entries}
 
     def loss_scale(self, network: str) -> mi.Float:
-        scaler = self.scalers[network]
-        return mi.Float(1) if scaler is None else mi.Float(scaler.scale_factor)
+        scaler = self.networks[network].scaler
+        return mi.Float(1 if scaler is None else scaler.scale_factor)
+
+    def step(self, gradients: Weights, rate: float, blend: float) -> None:
+        """Update the networks that have gradients, and move the average by ``blend``."""
+        learning = [n for n in self.networks.values() if n.state.keys() <= gradients.keys()]
+        factors = (dr.opaque(mi.Float, factor) for factor in (rate, blend))
+        self.average = self._update(learning, gradients, self.average, *factors)
 
     def state(self) -> dict[str, mi.Float]:
         """All that a resumed run needs besides the averaged weights."""
         state = {}
-        for network, adam in self.adams.items():
-            state[f"{network}/loss_scale"] = self.loss_scale(network)
-            for key, (value, _, _, (count, mean, variance, _)) in adam.state.items():
-                arrays = (dr.detach(value.array), mi.Float(count), mean, variance)
-                state |= {f"{key}/{k}": mi.Float(v) for k, v in zip(STATE, arrays, strict=True)}
+        for name, network in self.networks.items():
+            state[f"{name}/loss_scale"] = self.loss_scale(name)
+            for key, (value, _, _, moments) in network.state.items():
+                state[f"{key}/value"] = mi.Float(dr.detach(value.array))
+                arrays = ((i, m) for i, m in enumerate(moments or ()) if dr.is_array_v(m))
+                state |= {f"{key}/moment{i}": mi.Float(moment) for i, moment in arrays}
         return state
 
     def restore(self, state: Mapping[str, mi.Float | np.ndarray]) -> None:
-        for network, adam in self.adams.items():
-            if scaler := self.scalers[network]:
-                scaler.scale_factor = mi.Float(state[f"{network}/loss_scale"])
-            for key in list(adam):
-                value, count, mean, variance = (mi.Float(state[f"{key}/{k}"]) for k in STATE)
-                adam[key] = mi.TensorXf(value, adam[key].shape)
-                adam.state[key] = (*adam.state[key][:3], (mi.UInt32(count), mean, variance, None))
-        dr.make_opaque(self.adams, self.scalers)
+        def read(name: str) -> mi.Float:
+            return mi.Float(state[name]) + dr.opaque(mi.Float, 0)  # a copy in Dr.Jit's memory
 
-    def step(self, gradients: Weights, rate: float, blend: float) -> None:
-        """Update the networks that have gradients, and move the average by ``blend``."""
-        networks = sorted({key.split(".")[0] for key in gradients})
-        self.average = self._update(
-            [self.adams[network] for network in networks],
-            [self.scalers[network] for network in networks],
-            gradients,
-            self.average,
-            dr.opaque(mi.Float, rate),
-            dr.opaque(mi.Float, blend),
-            self.decay,
-        )
+        for name, network in self.networks.items():
+            if network.scaler is not None:
+                network.scaler.scale_factor = read(f"{name}/loss_scale")
+            for part in network.parts:
+                for key, (value, *_, moments) in list(part.state.items()):
+                    part[key] = mi.TensorXf(read(f"{key}/value"), value.shape)
+                    restored = moments and tuple(
+                        type(moment)(read(f"{key}/moment{i}")) if dr.is_array_v(moment) else moment
+                        for i, moment in enumerate(moments)
+                    )
+                    part.state[key] = (*part.state[key][:3], restored)
+        dr.make_opaque(self.networks)

@@ -38,7 +38,7 @@ def walk(
 ) -> tuple[mi.SurfaceInteraction3f, Walkers]:
     """Move each walker to its next surface with a smooth lobe, restarting those that are lost."""
     ray = mi.Ray3f(walkers.rays.origin, walkers.rays.direction)
-    alive = walkers.alive & (samples.shared(0) >= RESTART_PROBABILITY)
+    alive = mi.Bool(walkers.alive)
     si = dr.zeros(mi.SurfaceInteraction3f)
     attempt = mi.UInt32(0)
     searching = mi.Bool(True)
@@ -56,7 +56,7 @@ def walk(
         attempt += 1
         searching = ~has_lobe(si, mi.BSDFFlags.Smooth) & (attempt < ATTEMPTS)
 
-    return si, Walkers(Rays(ray.o, ray.d), alive)
+    return si, Walkers(Rays(ray.o, ray.d), alive & (samples.shared(0) >= RESTART_PROBABILITY))
 
 
 def shape_areas(scene: mi.Scene) -> mi.DiscreteDistribution:

@@ -28,11 +28,13 @@ class Settings(Architecture):
     points: str = option(
         "walks", "training points: random walks, or uniform by area", choices=("walks", "area")
     )
-    batch_size: int = option(4096, "training points per step", within=(2, 2**22))
+    batch_size: int = option(2048, "training points per step", within=(2, 2**22))
     incident_samples: int = option(8, "right-hand-side samples per point", within=(1, 1024))
-    learning_rate: float = option(0.01, "Adam's peak learning rate", within=(1e-12, 1e6))
+    optimizer: str = option(
+        "muon", "for the hidden layers; the other weights use Adam", choices=("muon", "adam")
+    )
+    learning_rate: float = option(0.01, "peak learning rate", within=(1e-12, 1e6))
     beta2: float = option(0.99, "Adam's second-moment decay", within=(0, 0.999999))
-    weight_decay: float = option(0.0, "decoupled weight decay", within=(0, 100))
     schedule: str = option(
         "linear", "decay over the budget, or in fixed steps", choices=("linear", "stepped")
     )
@@ -41,9 +43,7 @@ class Settings(Architecture):
     averaging: float = option(
         0.02, "share of the run over which rendered weights are averaged", within=(0, 1)
     )
-    limit_doubling: int = option(
-        200, "steps in which the early limit on targets doubles; 0 for none", within=(0, 2**31 - 1)
-    )
+    restraints: bool = option(True, "limit targets and damp pure white early in the run")
     guide_start: int = option(0, "first step that trains the guide", within=(0, 2**31 - 1))
     guide_stop: int | None = option(None, "step that fixes the guide", within=(1, 2**31 - 1), kind=int)
     half_precision: bool = option(False, "train the MLPs in half precision, with loss scaling")
@@ -104,11 +104,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         "batch_size": 2**14,
         "incident_samples": 32,
         "learning_rate": 5e-4,
-        "weight_decay": 0.0,
         "beta2": 0.999,
         "schedule": "stepped",
         "averaging": 0.0,
-        "limit_doubling": 0,
+        "restraints": False,
+        "optimizer": "adam",
         "half_precision": True,
     },
 }

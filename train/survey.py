@@ -8,6 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.nn.architecture import NEVER
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.bounds import robust_bounds
@@ -21,6 +22,8 @@ from .origins import Rays
 SURVEY_RAYS = 1024
 PATHS_PER_RAY = 64
 BOUNDS_RAYS = 2**13
+SUN_PDF = 200.0
+MOST_TRACED_LIGHTS = 16
 
 
 def inhabited_bounds(scene: mi.Scene, starts: Rays) -> tuple[np.ndarray, float]:
@@ -41,6 +44,20 @@ def inhabited_bounds(scene: mi.Scene, starts: Rays) -> tuple[np.ndarray, float]:
     if (mutual := first & second).sum() < BOUNDS_RAYS // 100:
         return robust_bounds(hits[0][first])
     return robust_bounds(np.vstack([points[mutual] for points in hits]))
+
+
+def sharp_light_pdf(scene: mi.Scene) -> float:
+    """Where a few lights cast hard shadows, those are worth a shadow ray at render time."""
+    emitters, sky = scene.emitters(), scene.environment()
+    if len(emitters) > MOST_TRACED_LIGHTS:
+        return NEVER
+    if any(emitter.flags() & mi.EmitterFlags.Delta for emitter in emitters):
+        return SUN_PDF
+    if sky is None:
+        return NEVER
+    samples = Samples.grouped(mi.UInt32(0), dr.arange(mi.UInt32, 256), 256)
+    sample, _ = sky.sample_direction(dr.zeros(mi.Interaction3f), samples.square(0))
+    return SUN_PDF if np.mean(np.array(sample.pdf) > 2 * SUN_PDF * len(emitters)) > 0.05 else NEVER
 
 
 def _radiance(

@@ -14,6 +14,7 @@ import numpy as np
 
 from neural_radiosity.nn.archive import read_archive, write_archive
 from neural_radiosity.nn.cache import RadianceCache, from_archive, require_channels, to_archive
+from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.model import Model, initial_weights
 from neural_radiosity.scenes.backend import channel_count, require_usable_variant
 from neural_radiosity.scenes.errors import NeuralRadiosityError, warn
@@ -23,11 +24,12 @@ from neural_radiosity.scenes.support import require_supported_scene
 
 from . import watchdog
 from .gradient import GradientEstimator, statistics
-from .optimizer import Optimizer, learning_rate, target_limit
+from .optimizer import Optimizer
 from .origins import starting_rays
+from .schedule import learning_rate, restraints
 from .session import run_to_end
 from .settings import override, preset_values
-from .survey import Survey, inhabited_bounds, warn_if_untrustworthy
+from .survey import Survey, inhabited_bounds, sharp_light_pdf, warn_if_untrustworthy
 
 FINGERPRINT_RAYS = 512
 SNAPSHOT_STEPS = 50
@@ -61,7 +63,9 @@ class Trainer:
                 f"Trainer needs a Mitsuba scene, not {type(scene).__name__}. Use mi.load_file()."
             )
         values = preset_values(preset, settings)
-        if start_from is not None:
+        if start_from is None:
+            values = values | {"sharp_light_pdf": sharp_light_pdf(scene)}
+        else:
             if not isinstance(start_from, RadianceCache):
                 start_from = RadianceCache.load(start_from)
             require_channels(start_from._channels, start_from._name)
@@ -103,7 +107,7 @@ class Trainer:
         weights = initial_weights(architecture, channel_count(), self.settings.seed)
         model = Model(
             architecture,
-            {key: mi.TensorXf(value) for key, value in weights.items()},
+            as_weights(weights),
             mi.Point3f(center.tolist()),
             mi.Float(radius),
             mi.Float(1),
@@ -183,7 +187,7 @@ class Trainer:
             gradients, sums = self._gradient(
                 dataclasses.replace(self.cache._model, weights=self._optimizer.weights()),
                 step,
-                target_limit(settings, step),
+                restraints(settings, step, self.progress),
                 {network: self._optimizer.loss_scale(network) for network in learning},
                 guided,
             )

@@ -52,7 +52,7 @@ class Strategy:
 class Light:
     """The radiance along a ray, and whether the ray counts towards the alpha channel."""
 
-    first: mi.Spectrum  # gathered at the ray's first hit
+    first: mi.Spectrum  # what the first hit emits, reads from the cache, or has from emitters
     later: mi.Spectrum
     opaque: mi.Bool
 
@@ -115,10 +115,12 @@ def trace(
         scatterer = Scatterer(si, split, guide, strategy.sharp_only)
         lit = traces_lobe | (traces_sharp & traces_lights(split))
         direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=depth == 0), lit)
-        gathered = emitted(scene, si, split, bounce) + plan.cached
-        gathered += plan.smooth * direct.smooth + plan.sharp * direct.sharp
-        first += gathered & (depth == 0)
-        later += (throughput * gathered) & (depth > 0)
+        emission = throughput * emitted(scene, si, split, bounce)
+        traced = plan.smooth * direct.smooth + plan.sharp * direct.sharp
+        scattered = throughput * (plan.cached + traced)
+        lights_first_hit = (depth == 0) | ((depth == 1) & ~bounce.delta)
+        first += (emission & lights_first_hit) + (scattered & (depth == 0))
+        later += (emission & ~lights_first_hit) + (scattered & (depth > 0))
 
         active = traces_lobe | has_lobe(si, mi.BSDFFlags.Delta)
         picks_lobe = has_lobe(si, mi.BSDFFlags.Delta) | strategy.guided

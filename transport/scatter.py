@@ -11,7 +11,8 @@ from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
 
-from .split import all_but_diffuse, sharp_light_share, sharp_lobe, sharp_lobe_share
+from .packets import where
+from .split import all_but_diffuse, sharp_light_share, sharp_lobe, sharp_lobe_share, traces_lights
 from .surface import has_lobe
 
 GUIDED_SHARE = 0.5
@@ -73,12 +74,19 @@ class Scatterer:
 
     def direct_light(self, scene: mi.Scene, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
         """Emitter sampling's share of the light that comes straight from emitters."""
+        return where(active, lambda: self._direct_light(scene, emitter_sample, active), Parts.black())
+
+    def _direct_light(self, scene: mi.Scene, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
         si = self.si
         sample, light = scene.sample_emitter_direction(si, emitter_sample, False, active)
         active = active & (sample.pdf > 0)
         outgoing = si.to_local(sample.d)
-        value, bsdf_pdf = si.bsdf().eval_pdf(mi.BSDFContext(), si, outgoing, active)
-        sharp_value, glossy_pdf = sharp_lobe(self.split, si, outgoing, value, bsdf_pdf, active)
+        if self.sharp_only and not traces_lights(self.split):
+            value, bsdf_pdf = si.bsdf().eval_pdf(all_but_diffuse(), si, outgoing, active)
+            sharp_value, glossy_pdf = value * sharp_lobe_share(self.split, bsdf_pdf), bsdf_pdf
+        else:
+            value, bsdf_pdf = si.bsdf().eval_pdf(mi.BSDFContext(), si, outgoing, active)
+            sharp_value, glossy_pdf = sharp_lobe(self.split, si, outgoing, value, bsdf_pdf, active)
 
         bounce_pdf = glossy_pdf if self.sharp_only else self.pdf(sample.d, bsdf_pdf)
         mis = dr.select(sample.delta, 1, power_heuristic(sample.pdf, bounce_pdf))
@@ -92,6 +100,12 @@ class Scatterer:
 
     def bounce(self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool) -> Bounce:
         """Sample a direction from the BSDF or, half of the time, from the guide."""
+        nothing = Bounce.along(dr.zeros(mi.Ray3f))
+        nothing.weight, nothing.sharp_weight = mi.Spectrum(0), mi.Spectrum(0)
+        nothing.null = mi.Bool(False)
+        return where(active, lambda: self._bounce(lobe_sample, direction_sample, active), nothing)
+
+    def _bounce(self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool) -> Bounce:
         si, bsdf = self.si, self.si.bsdf()
         context = all_but_diffuse() if self.sharp_only else mi.BSDFContext()
         share = mi.Float(0) if self.guide is None else self._guided_share()
@@ -137,9 +151,13 @@ def emitted(
     scene: mi.Scene, si: mi.SurfaceInteraction3f, split: Architecture, bounce: Bounce
 ) -> mi.Spectrum:
     """Emission that ``bounce`` found at ``si``, less the share that emitter sampling counts."""
-    sample = mi.DirectionSample3f(scene, si, bounce.origin)
-    shared = ~bounce.delta & (sample.emitter != None)  # noqa: E711
-    emitter_pdf = scene.pdf_emitter_direction(bounce.origin, sample, shared)
-    alone = sharp_light_share(split, emitter_pdf, bounce.glossy_pdf)
-    weight = dr.select(shared, (1 - alone) * power_heuristic(bounce.pdf, emitter_pdf), 1)
-    return sample.emitter.eval(si) * weight
+    emitter = si.emitter(scene)
+
+    def weighted_emission() -> mi.Spectrum:
+        sample = mi.DirectionSample3f(scene, si, bounce.origin)
+        emitter_pdf = scene.pdf_emitter_direction(bounce.origin, sample, ~bounce.delta)
+        alone = sharp_light_share(split, emitter_pdf, bounce.glossy_pdf)
+        mis = (1 - alone) * power_heuristic(bounce.pdf, emitter_pdf)
+        return emitter.eval(si) * dr.select(bounce.delta, 1, mis)
+
+    return where(emitter != None, weighted_emission, mi.Spectrum(0))  # noqa: E711

@@ -27,7 +27,7 @@ def sharp_lobe_share(split: Architecture, glossy_pdf: mi.Float) -> mi.Float:
     """The share of a glossy lobe's value that is sharp: its peak, above a flat top."""
     if split.output != "factored":
         return mi.Float(0)
-    return 1 - dr.minimum(split.sharp_lobe_pdf / glossy_pdf, 1)
+    return dr.select(glossy_pdf > split.sharp_lobe_pdf, 1 - split.sharp_lobe_pdf / glossy_pdf, 0)
 
 
 def sharp_lobe(

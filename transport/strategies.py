@@ -6,6 +6,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.nn.model import Model, Parts
+from .packets import where
 from .paths import Plan, Strategy, Vertex
 from .surface import describe
 
@@ -14,17 +15,10 @@ MIRROR_LIKE_PDF = 50.0
 
 
 def read_cache(model: Model, vertex: Vertex, wanted: mi.Bool | bool = True) -> Parts:
-    """The cache at the vertex. SIMD packets that need nothing from it skip the network."""
-
-    def read(active: mi.Bool) -> Parts:
-        parts = model.radiance(describe(vertex.si, active), active)
-        return Parts(dr.maximum(parts.smooth, 0), parts.sharp)
-
-    def skip(active: mi.Bool) -> Parts:
-        return Parts(mi.Spectrum(0), mi.Spectrum(0))
-
+    """The cache at the vertex."""
     active = vertex.active & wanted
-    return dr.if_stmt((active,), active, read, skip, label="read cache")
+    parts = where(active, lambda: model.radiance(describe(vertex.si, active), active), Parts.black())
+    return Parts(dr.maximum(parts.smooth, 0), parts.sharp)  # a linear output can be negative
 
 
 def plan_lhs(model: Model, vertex: Vertex) -> Plan:
@@ -54,16 +48,15 @@ def plan_unbiased(model: Model, vertex: Vertex) -> Plan:
     """
     first = vertex.bounces == 0
     cached = read_cache(model, vertex, ~first).total()
-    throughput = dr.max(vertex.throughput)
-    promise = dr.mean(vertex.throughput * cached) / (model.radiance_unit + 1e-30)
-    q = dr.maximum(RR_A * throughput, RR_B * promise**RR_P)
+    # Go on where much light is expected. The floor keeps weights bounded if the cache is wrong.
+    expected = dr.mean(vertex.throughput * cached) / (model.radiance_unit + 1e-30)
+    q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(vertex.throughput))
     q = dr.select(first, 1, dr.clip(q, 0.05, 0.95))
-    # One number for the whole pixel, so that the lanes of a SIMD packet end together.
+    # Neighbours share the random number, so that the lanes of a SIMD packet end together.
     traced = dr.select(vertex.samples.fork(0).packet(0) < q, 1 / q, 0)
     return Plan((1 - traced) * cached, traced, traced)
 
 
-RR_A, RR_B, RR_P = 0.3, 0.5, 0.5
 MODES = {
     "auto": Strategy(plan_auto, sharp_only=True),
     "lhs": Strategy(plan_lhs, sharp_only=True),

@@ -25,6 +25,7 @@ def describe(si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
     )
     albedo = bsdf.eval_diffuse_reflectance(si, active & diffuse)
     albedo = dr.select(dr.max(albedo) > 0, albedo, weight)
+    albedo *= 1 - bsdf.eval_null_transmission(si, active & has_lobe(si, flags.Null))
     bumped = matte & (dr.max(weight) > 0) & (central.wo.z * si.wi.z > 0)
     normal = dr.select(bumped, si.to_world(central.wo), dr.mulsign(si.sh_frame.n, si.wi.z))
 
@@ -33,6 +34,7 @@ def describe(si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
         position=si.p,
         normal=mi.Vector3f(normal),
         direction=si.to_world(si.wi),
+        back=from_behind,
         albedo=dr.clip(albedo, 0, 1) & (dr.isfinite(albedo) & ~black),
         glossy=dr.select(matte | black, 0.0, 1.0),
     )

@@ -1,0 +1,33 @@
+import mitsuba as mi
+import pytest
+from hypothesis import settings
+from helpers import room, train
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def variant():
+    mi.set_variant("llvm_ad_rgb")
+
+
+@pytest.fixture(scope="session")
+def room_cache_file(tmp_path_factory):
+    """A well trained cache of ``room()``."""
+    mi.set_variant("llvm_ad_rgb")
+    path = tmp_path_factory.mktemp("cache") / "room.npz"
+    train(mi.load_dict(room())).save(path)
+    return path
+
+
+@pytest.fixture
+def room_cache(room_cache_file):
+    from neural_radiosity import RadianceCache
+
+    return RadianceCache.load(room_cache_file)
+
+
+@pytest.fixture
+def room_scene():
+    return mi.load_dict(room())

@@ -1,0 +1,114 @@
+"""Small scenes, and comparisons with Mitsuba's path tracer."""
+
+import os
+import subprocess
+import sys
+
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.train import Trainer
+
+QUICK = {"batch_size": 1024, "log2_table_size": 13}
+SIZE = 24
+
+
+def place(at=(0, 0, 0), scale=1, turn=None):
+    transform = mi.ScalarTransform4f().translate(at)
+    return (transform.rotate(*turn) if turn else transform).scale(scale)
+
+
+def rgb(*value):
+    return {"type": "rgb", "value": value if len(value) == 3 else value[0]}
+
+
+def diffuse(*value):
+    return {"type": "diffuse", "reflectance": rgb(*value)}
+
+
+def area(radiance):
+    return {"type": "area", "radiance": rgb(radiance)}
+
+
+def film(size=SIZE, **others):
+    return {"type": "hdrfilm", "width": size, "height": size, "rfilter": {"type": "box"}, **others}
+
+
+def camera(origin=(0, 1.6, 3.2), target=(0, 0.4, 0), **others):
+    view = mi.ScalarTransform4f().look_at(origin, target, (0, 1, 0))
+    return {"type": "perspective", "fov": 42, "to_world": view, "film": film(), **others}
+
+
+def room(unit=1.0, shift=(0, 0, 0), power=1.0, **changes):
+    """A ball on a floor before a wall, under a lamp. A change to None removes an object."""
+
+    def at(*point):
+        return [unit * x + offset for x, offset in zip(point, shift, strict=True)]
+
+    def panel(point, size, turn, bsdf):
+        return {"type": "rectangle", "to_world": place(at(*point), size * unit, turn), "bsdf": bsdf}
+
+    scene = {
+        "type": "scene",
+        "sensor": camera(at(0, 1.6, 3.2), at(0, 0.4, 0), near_clip=unit / 100, far_clip=unit * 1e4),
+        "floor": panel((0, 0, 0), 2, ((1, 0, 0), -90), diffuse(0.7)),
+        "wall": panel((0, 1, -1.2), 2, None, diffuse(0.3, 0.5, 0.7)),
+        "ball": {
+            "type": "sphere",
+            "center": at(0, 0.5, 0),
+            "radius": 0.5 * unit,
+            "bsdf": diffuse(0.7, 0.3, 0.2),
+        },
+        "lamp": panel((0.5, 2.8, 1), 0.7, ((1, 0, 0), 90), diffuse(0.0))
+        | {"emitter": area(8 * power)},
+    }
+    return {name: value for name, value in (scene | changes).items() if value is not None}
+
+
+def furnace(albedo, emission=1.0):
+    """Inside a glowing sphere, radiance is emission / (1 - albedo)."""
+    wall = {"type": "sphere", "flip_normals": True, "bsdf": diffuse(albedo)}
+    return {
+        "type": "scene",
+        "sensor": camera((0, 0, 0.3), (0, 0, -1)),
+        "wall": wall | {"emitter": area(emission)},
+    }
+
+
+def train(scene, steps=300, **settings):
+    return Trainer(scene, steps=steps, **(QUICK | settings)).run(progress=False)
+
+
+def render(scene, cache, spp=64, mode="auto", hide_emitters=False, **others):
+    integrator = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
+    return np.array(mi.render(scene, integrator=integrator, spp=spp, **others))
+
+
+def path_traced(scene, spp=512, hide_emitters=False, **others):
+    integrator = mi.load_dict({"type": "path", "hide_emitters": hide_emitters})
+    return np.array(mi.render(scene, integrator=integrator, spp=spp, **others))
+
+
+def regions(image, count=4):
+    height, width, channels = image.shape
+    return image.reshape(count, height // count, count, width // count, channels).mean(axis=(1, 3))
+
+
+def assert_agrees(image, reference, tolerance=0.1):
+    """Every region and channel, relative to its value or to a tenth of the typical one."""
+    ours, theirs = regions(image), regions(reference)
+    assert theirs.max() > 0
+    error = np.abs(ours - theirs) / np.maximum(theirs, 0.1 * np.median(theirs[theirs > 0]))
+    assert error.max() < tolerance, f"regional errors:\n{error.max(axis=-1).round(3)}"
+
+
+def run_python(*arguments, cwd=None, **environment):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )

@@ -1,0 +1,133 @@
+import dataclasses
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import QUICK, assert_agrees, camera, diffuse, furnace, path_traced, render, room, train
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.nn.mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
+from neural_radiosity.train import Trainer
+from neural_radiosity.transport.rhs import sample_rhs
+from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.scatter import Scatterer, emitted
+
+COATED = {"type": "roughplastic", "alpha": 0.1}
+
+
+def grouped(seed, lanes, count):
+    return Samples.grouped(dr.opaque(mi.UInt32, seed), dr.arange(mi.UInt32, lanes), count)
+
+
+@given(st.integers(0, 2**32 - 1), st.integers(0, 6))
+def test_a_group_has_one_sample_in_each_elementary_interval(seed, bits):
+    x, y = np.array(grouped(seed, 64, 64).square(3))
+    cells = np.floor(x * 2**bits) * 64 + np.floor(y * 2 ** (6 - bits))
+    assert len(set(cells)) == 64
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_each_lane_is_uniform_and_its_dimensions_are_independent(ordered):
+    samples = grouped(1, 7 * 2**15, 7)
+    numbers = [*samples.square(0, ordered), samples.line(1), samples.fork(0).line(1)]
+    third_members = np.array(numbers)[:, 2::7]
+    counts = np.histogramdd(third_members.T, bins=4, range=[(0, 1)] * 4)[0]
+    chi_square = np.square(counts - counts.mean()).sum() / counts.mean()
+    assert 170 < chi_square < 340  # 255 degrees of freedom
+
+
+@pytest.mark.parametrize("albedo", [0.5, 0.9])
+def test_furnace(albedo):
+    scene = mi.load_dict(furnace(albedo))
+    cache = train(scene, steps=600)
+    for mode in ("auto", "lhs", "rhs"):
+        assert np.allclose(render(scene, cache, mode=mode), 1 / (1 - albedo), rtol=0.02)
+
+
+def floor_point(scene, count):
+    origin = mi.Point3f(dr.zeros(mi.Float, count) - 1.5, 1.5, 0)
+    si = scene.ray_intersect(mi.Ray3f(origin, dr.normalize(mi.Vector3f(0.4, -1.5, 0.4))))
+    dr.eval(si)
+    return si
+
+
+def mean(values):
+    return np.array(values, np.float64).mean(axis=-1)
+
+
+@pytest.mark.parametrize("material", [diffuse(0.7), COATED, {"type": "plastic"}])
+def test_guided_rhs_has_the_mean_of_the_unguided_one(material):
+    description = room()
+    description["floor"]["bsdf"] = material
+    scene = mi.load_dict(description)
+    si, samples = floor_point(scene, 2**18), grouped(0, 2**18, 8)
+    outputs = 2 * np.random.default_rng(0).normal(size=LOBES * OUTPUTS_PER_LOBE)
+    guide = Mixture.from_outputs([mi.Float(value) for value in outputs.tolist()])
+    means = []
+    for each in (None, guide):
+        rhs = sample_rhs(scene, si, Architecture(), each, samples, mi.Bool(True))
+        value = rhs.value(rhs.incidence.query.albedo * (1 + rhs.incidence.query.position.y))
+        dr.eval(value)
+        means.append([mean(value.smooth), mean(value.sharp)])
+    assert np.allclose(*means, rtol=0.02, atol=1e-4)
+
+
+@pytest.mark.parametrize("sharp_light_pdf", [1e30, 3.0])
+def test_sampling_only_the_sharp_part_gives_the_sharp_part(sharp_light_pdf):
+    description = room()
+    description["floor"]["bsdf"] = COATED | {"alpha": 0.4}
+    scene = mi.load_dict(description)
+    si, samples = floor_point(scene, 2**18), grouped(0, 2**18, 64)
+    split, means = Architecture(sharp_lobe_pdf=0.05, sharp_light_pdf=sharp_light_pdf), []
+    for sharp_only in (False, True):
+        scatterer, active = Scatterer(si, split, None, sharp_only), mi.Bool(True)
+        direct = scatterer.direct_light(scene, samples.square(0), active)
+        bounce = scatterer.bounce(samples.line(1), samples.square(2), active)
+        found = emitted(scene, scene.ray_intersect(bounce.ray), split, bounce)
+        means.append(mean(direct.sharp + bounce.sharp_weight * found))
+    assert means[0].min() > 1e-3
+    assert np.allclose(*means, rtol=0.02)
+
+
+@pytest.mark.parametrize("mode", ["auto", "lhs", "rhs", "unbiased"])
+def test_modes_agree_with_path(room_scene, room_cache, mode):
+    assert_agrees(render(room_scene, room_cache, mode=mode), path_traced(room_scene), 0.05)
+
+
+@pytest.mark.parametrize("wrongness", [1.0, 6.0, 0.0])
+def test_unbiased_mode_converges_whatever_the_cache_holds(wrongness):
+    scene = mi.load_dict(furnace(0.7))
+    cache = Trainer(scene, steps=1000, **QUICK)
+    for _ in range(10):
+        cache.step()
+    cache = cache.cache
+    unit = dr.opaque(mi.Float, cache._model.radiance_unit[0] * wrongness)
+    cache._model = dataclasses.replace(cache._model, radiance_unit=unit)
+    assert render(scene, cache, mode="lhs").mean() != pytest.approx(1 / 0.3, rel=0.1)
+    assert render(scene, cache, 4096, "unbiased").mean() == pytest.approx(1 / 0.3, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The cache .* is too")
+def test_unbiased_mode_follows_glass_and_plastic_with_a_barely_trained_cache():
+    description = room()
+    description["ball"]["bsdf"] = {"type": "dielectric"}
+    description["floor"]["bsdf"] = {"type": "plastic"}
+    description["wall"]["bsdf"] = COATED
+    scene = mi.load_dict(description)
+    image = render(scene, train(scene, steps=10), 2048, "unbiased")
+    assert_agrees(image, path_traced(scene, 2048), 0.02)
+
+
+def test_reflections_stay_sharp_at_roughness_one_hundredth():
+    description = room()
+    description["floor"]["bsdf"] = {"type": "roughconductor", "alpha": 0.01}
+    scene = mi.load_dict(description)
+    cache = train(scene)
+    for origin in ((0, 1.6, 3.2), (-2, 0.6, 1.5)):
+        sensor = mi.load_dict(camera(origin, (0, 0, 0)))
+        truth = path_traced(scene, 2048, sensor=sensor)
+        error = np.square(render(scene, cache, 256, sensor=sensor) - truth) / (truth**2 + 0.01)
+        assert error.mean() < 0.002
