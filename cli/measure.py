@@ -17,7 +17,7 @@ SAMPLES_PER_PASS = 2**22
 def render(
     scene: mi.Scene, integrator: Any, spp: int, seed: int = 0, sensor: mi.Sensor | int = 0
 ) -> np.ndarray:
-    return rgb(mi.render(scene, integrator=integrator, sensor=sensor, spp=spp, seed=seed))
+    return rgb(integrator.render(scene, sensor, seed, spp))
 
 
 def timed_render(

@@ -52,6 +52,6 @@ def run(args: argparse.Namespace) -> None:
     integrator._renderer.progress = True
 
     began = perf_counter()
-    mi.render(scene, sensor=sensor, integrator=integrator, spp=args.spp, seed=args.seed)
+    integrator.render(scene, sensor, args.seed, args.spp)  # mi.render would wrap our errors
     write_image(args.output, sensor.film().bitmap())
     print(f"Wrote {args.output} in {perf_counter() - began:.1f} s.")

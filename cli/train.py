@@ -7,7 +7,7 @@ import contextlib
 import os
 from pathlib import Path
 from time import perf_counter
-from typing import TextIO
+from typing import Any, TextIO
 
 import mitsuba as mi
 
@@ -42,7 +42,7 @@ class Monitor:
 
     def __init__(self, scene: mi.Scene, trainer: Trainer, log: TextIO | None, preview: str | None):
         self.scene, self.log, self.preview = scene, log, preview
-        self.integrator = NeuralRadiosityIntegrator(trainer.cache) if preview else None
+        self.integrator: Any = NeuralRadiosityIntegrator(trainer.cache) if preview else None
         self.next_preview = 0.0
         if log and log.tell() == 0:
             log.write("step,seconds,loss\n")
@@ -58,7 +58,7 @@ class Monitor:
 
     def write_preview(self) -> None:
         if self.preview:
-            mi.render(self.scene, integrator=self.integrator, spp=PREVIEW_SPP)
+            self.integrator.render(self.scene, spp=PREVIEW_SPP)
             write_image(self.preview, self.scene.sensors()[0].film().bitmap())
 
 

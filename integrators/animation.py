@@ -56,7 +56,7 @@ def flythrough(
         cache = RadianceCache.load(cache)
         warn_if_untrustworthy(cache)
     cache.check(scene)
-    integrator = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
+    integrator: Any = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
 
     with CameraRig(sensor) as rig:
         poses = camera_path(scene, sensor, frames, keyframes)
@@ -74,7 +74,7 @@ def flythrough(
         for index in tqdm(missing, "Rendering", unit="frame", disable=not (progress and missing)):
             rig.move(poses[index])
             # Every frame has the same seed, so what little noise there is stands still.
-            mi.render(scene, sensor=sensor, integrator=integrator, spp=spp)
+            integrator.render(scene, sensor, spp=spp)
             write_image(paths[index], sensor.film().bitmap())
 
     if video:

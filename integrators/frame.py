@@ -11,6 +11,8 @@ from tqdm import tqdm
 
 from neural_radiosity.transport.samples import Samples, mix
 
+from .adaptive import allocate, can_adapt
+
 # Given rays and their random numbers: radiance, and whether it counts towards alpha.
 Shader = Callable[["mi.Ray3f", Samples, int], tuple["mi.Spectrum", "mi.Bool"]]
 
@@ -34,7 +36,7 @@ def bands(film: mi.Film, spp: int) -> Iterator[Band]:
     border = film.rfilter().border_size() if film.sample_border() else 0
     left, top = (offset - border for offset in film.crop_offset())
     width, height = (size + 2 * border for size in film.crop_size())
-    most_spp = max(1, SAMPLES_PER_PASS // width)
+    most_spp = max(2, SAMPLES_PER_PASS // width // 2 * 2)
     for done in range(0, spp, most_spp):
         count = min(most_spp, spp - done)
         rows = most_spp // count
@@ -54,38 +56,72 @@ def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
     return key
 
 
-def render_band(shade: Shader, sensor: mi.Sensor, band: Band, seed: mi.UInt32) -> mi.ImageBlock:
-    film = sensor.film()
-    left, top, width, spp = (
-        dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width, band.spp)
-    )
-    lane = dr.arange(mi.UInt32, band.width * band.height * band.spp)
-    samples = Samples.grouped(seed, lane, spp)
-    pixel = lane // spp
-    corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
-    position = corner + samples.square(PIXEL)
+@dataclass
+class Shots:
+    """Finished samples, placed relative to their band."""
 
-    on_film = position + mi.Point2f(mi.Point2i(left, top)) - mi.ScalarPoint2f(film.crop_offset())
+    pixel: mi.UInt32
+    position: mi.Point2f
+    radiance: mi.Spectrum
+    opaque: mi.Bool
+
+
+def shoot(
+    shade: Shader, sensor: mi.Sensor, band: Band, pixels: mi.UInt32, count: int, seed: mi.UInt32
+) -> Shots:
+    """``count`` samples in each of ``pixels``, which are numbered within the band."""
+    film = sensor.film()
+    left, top, width, group_size = (
+        dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width, count)
+    )
+    lane = dr.arange(mi.UInt32, len(pixels) * count)
+    samples = Samples.grouped(seed, lane, group_size)
+    pixel = dr.gather(mi.UInt32, pixels, lane // group_size)
+    corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
+    jittered = corner + samples.square(PIXEL)
+
+    on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - mi.ScalarPoint2f(film.crop_offset())
     ray, weight = sensor.sample_ray(
         sensor.shutter_open() + sensor.shutter_open_time() * samples.line(TIME),
         0.5,
         on_film / mi.ScalarVector2f(film.crop_size()),
         samples.square(APERTURE),
     )
-    dr.schedule(position)
-    radiance, opaque = shade(ray, samples, band.spp)
-    radiance = radiance * weight
+    position = corner if film.rfilter().is_box_filter() else jittered
+    dr.schedule(pixel, position)
+    radiance, opaque = shade(ray, samples, count)
+    return Shots(pixel, position, radiance * weight, opaque)
 
+
+def splat(block: mi.ImageBlock, film: mi.Film, shots: Shots, weight: mi.Float) -> None:
+    radiance = shots.radiance
     values = [radiance[0]] * 3 if len(radiance) == 1 else list(radiance)
     if mi.has_flag(film.flags(), mi.FilmFlags.Alpha):
-        values.append(dr.select(opaque, 1.0, 0.0))
-    values.append(mi.Float(1))
+        values.append(dr.select(shots.opaque, 1.0, 0.0))
+    block.put(shots.position, [*(value * weight for value in values), weight])
+    dr.eval(block.tensor())
+
+
+def render_band(
+    shade: Shader, sensor: mi.Sensor, band: Band, seed: mi.UInt32, adaptive: bool
+) -> mi.ImageBlock:
+    film = sensor.film()
+    channels = 5 if mi.has_flag(film.flags(), mi.FilmFlags.Alpha) else 4
     block = mi.ImageBlock(
-        [band.width, band.height], [0, 0], len(values), film.rfilter(), True,
+        [band.width, band.height], [0, 0], channels, film.rfilter(), True,
         coalesce=band.spp >= 4, warn_negative=False, warn_invalid=False,
     )  # fmt: skip
-    block.put(corner if film.rfilter().is_box_filter() else position, values)
-    dr.eval(block.tensor())
+    pixels = dr.arange(mi.UInt32, band.width * band.height)
+    if not (adaptive and can_adapt(band.spp)):
+        splat(block, film, shoot(shade, sensor, band, pixels, band.spp, seed), mi.Float(1))
+        return block
+
+    count = band.spp // 2
+    even = shoot(shade, sensor, band, pixels, count, seed)
+    noisy_pixels, groups = allocate(even.radiance, count, band.width)
+    for shots in (even, shoot(shade, sensor, band, noisy_pixels, count, mix(seed, 0))):
+        # Every pixel keeps the same total weight, as the reconstruction filter assumes.
+        splat(block, film, shots, 2 / mi.Float(1 + dr.gather(mi.UInt32, groups, shots.pixel)))
     return block
 
 
@@ -104,7 +140,7 @@ def add_band(total: mi.Float, film: mi.Film, band: Band, block: mi.ImageBlock) -
 
 
 def render_frame(
-    shade: Shader, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int, progress: bool
+    shade: Shader, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int, adaptive: bool, progress: bool
 ) -> None:
     """Fill the sensor's film."""
     film, sampler = sensor.film(), sensor.sampler()
@@ -118,7 +154,7 @@ def render_frame(
     for number, band in enumerate(tqdm(passes, "Rendering", unit="pass", delay=2) if progress else passes):
         if number:
             dr.sync_thread()  # or queued passes would hold their buffers all at once
-        block = render_band(shade, sensor, band, mix(key, dr.opaque(mi.UInt32, number)))
+        block = render_band(shade, sensor, band, mix(key, dr.opaque(mi.UInt32, number)), adaptive)
         add_band(total, film, band, block)
     image = mi.TensorXf(total, (height, width, channels))
     film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))

@@ -69,7 +69,7 @@ class Renderer:
             return light.total(), light.opaque
 
         with dr.suspend_grad():
-            render_frame(shade, sensor, seed, spp, self.progress)
+            render_frame(shade, sensor, seed, spp, options.mode == "auto", self.progress)
 
     def sample(
         self, scene: mi.Scene, sampler: mi.Sampler, ray: mi.Ray3f, active: mi.Bool

@@ -74,7 +74,7 @@ class Architecture:
         choices=("factored", "linear"),
     )
     sharp_lobe_pdf: float = option(
-        0.3, "BSDF density above which a lobe counts as sharp", within=(1e-3, NEVER)
+        0.7, "BSDF density above which a lobe counts as sharp", within=(1e-3, NEVER)
     )
     sharp_light_pdf: float = option(
         NEVER, "emitter density above which a light counts as sharp; chosen by the scene's lights", within=(1e-3, NEVER)
@@ -90,3 +90,7 @@ class Architecture:
                 "The finest grid level is beyond single precision (2^22 cells across). "
                 "Lower 'levels', 'level_scale' or 'base_resolution'."
             )
+
+    def traces_lights(self) -> bool:
+        """Whether the direct light of small emitters is in the sharp part."""
+        return self.output == "factored" and self.sharp_light_pdf < NEVER

@@ -36,9 +36,13 @@ class Parts:
         return self.smooth + self.sharp
 
 
-def positive(x: mi.Spectrum) -> mi.Spectrum:
-    """Squareplus, squared: 1 at 0, with a wide range but without the runaway of ``exp``."""
-    return dr.square((x + dr.sqrt(dr.fma(x, x, 4))) / 2)
+def activation(x: mi.Spectrum, floor: float) -> mi.Spectrum:
+    """Squareplus, squared: a wide range without the runaway of ``exp``.
+
+    It ends at ``-floor``, because a zero that is only approached leaves light behind, which
+    bright rooms then multiply.
+    """
+    return dr.square((x + dr.sqrt(dr.fma(x, x, 4))) / 2) - floor
 
 
 def radiance_field(architecture: Architecture, channels: int) -> Field:
@@ -114,9 +118,12 @@ class Model:
 
         gain = [dr.gather(mi.Float, self.weights[GAIN].array, i) for i in range(channels)]
         unit = self.radiance_unit * dr.exp(mi.Spectrum(gain))
-        tinted, coat, sharp = (positive(colour) * unit for colour in colours)
+        tinted, coat, sharp = map(activation, colours, (0.02, 0.1, 0.1))
         smooth = query.albedo * tinted + 0.1 * query.glossy * coat
-        return Parts(smooth & active, ((query.albedo + 0.1 * query.glossy) * sharp) & active)
+        sharp *= query.albedo + 0.1 * query.glossy
+        if not self.architecture.traces_lights():
+            sharp *= query.glossy
+        return Parts((smooth * unit) & active, (sharp * unit) & active)
 
     def guide(
         self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused"

@@ -122,7 +122,7 @@ def test_unbiased_mode_follows_glass_and_plastic_with_a_barely_trained_cache():
 
 
 def test_reflections_stay_sharp_at_roughness_one_hundredth():
-    description = room()
+    description = room(lamp=None, sky={"type": "constant"})
     description["floor"]["bsdf"] = {"type": "roughconductor", "alpha": 0.01}
     scene = mi.load_dict(description)
     cache = train(scene)

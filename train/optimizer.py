@@ -19,7 +19,7 @@ from .settings import Settings
 MUON_RATE = 3.0
 GRID_RATE = 2.0
 # The gain keeps its rate to the end, so that it has the last word on brightness.
-GAIN_RATE = 0.5
+GAIN_RATE = 0.1
 
 
 class LossScaler(GradScaler):
@@ -68,7 +68,7 @@ class NetworkOptimizer:
     def descend(self, gradients: Weights, rate: mi.Float) -> None:
         if GAIN in self.state:
             # SGD, unlike the others, would follow the scale of a custom loss.
-            limit = 0.1 * self.batch_size * (1 if self.scaler is None else self.scaler.scale_factor)
+            limit = self.batch_size * (1 if self.scaler is None else self.scaler.scale_factor)
             gradients = gradients | {GAIN: dr.clip(gradients[GAIN], -limit, limit)}
         for part in self.parts:
             for key in part:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ from neural_radiosity.scenes.errors import NeuralRadiosityError
 from .losses import LOSSES, NORMS, Loss, buffer_count
 
 DEFAULT_TIME = 60.0
+LONG_TIME, LONG_STEPS = 300.0, 20_000
+LONG_RUN = {"levels": 7, "level_scale": 2.2, "log2_table_size": 17, "width": 40, "batch_size": 4096}
 
 
 @dataclass(frozen=True)
@@ -129,6 +132,9 @@ def override(base: dict[str, Any], options: dict[str, Any]) -> Settings:
 
 
 def preset_values(preset: str, options: dict[str, Any]) -> dict[str, Any]:
+    """A preset's settings. The default cache grows if ``options`` give it time to fill more."""
     if preset not in PRESETS:
         raise NeuralRadiosityError(f"Unknown preset '{preset}'. Use one of {', '.join(PRESETS)}.")
-    return PRESETS[preset]
+    budget = override({}, {name: options.get(name) for name in ("time", "steps")})
+    long = (budget.time or math.inf) >= LONG_TIME and (budget.steps or math.inf) >= LONG_STEPS
+    return LONG_RUN if preset == "default" and long else PRESETS[preset]

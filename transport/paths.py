@@ -11,7 +11,6 @@ import mitsuba as mi
 from neural_radiosity.nn.model import Model
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
-from .split import traces_lights
 from .surface import describe, has_lobe
 
 EMITTER, DIRECTION, LOBE, ROULETTE = range(4)
@@ -113,7 +112,7 @@ def trace(
         traces_lobe = traces_smooth | (traces_sharp & has_lobe(si, mi.BSDFFlags.Glossy))
         guide = model.guide(describe(si, smooth), traces_smooth) if strategy.guided else None
         scatterer = Scatterer(si, split, guide, strategy.sharp_only)
-        lit = traces_lobe | (traces_sharp & traces_lights(split))
+        lit = traces_lobe | (traces_sharp & split.traces_lights())
         direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=depth == 0), lit)
         emission = throughput * emitted(scene, si, split, bounce)
         traced = plan.smooth * direct.smooth + plan.sharp * direct.sharp

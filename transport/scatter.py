@@ -12,7 +12,7 @@ from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
 
 from .packets import where
-from .split import all_but_diffuse, sharp_light_share, sharp_lobe, sharp_lobe_share, traces_lights
+from .split import all_but_diffuse, sharp_light_share, sharp_lobe, sharp_lobe_share
 from .surface import has_lobe
 
 GUIDED_SHARE = 0.5
@@ -81,7 +81,7 @@ class Scatterer:
         sample, light = scene.sample_emitter_direction(si, emitter_sample, False, active)
         active = active & (sample.pdf > 0)
         outgoing = si.to_local(sample.d)
-        if self.sharp_only and not traces_lights(self.split):
+        if self.sharp_only and not self.split.traces_lights():
             value, bsdf_pdf = si.bsdf().eval_pdf(all_but_diffuse(), si, outgoing, active)
             sharp_value, glossy_pdf = value * sharp_lobe_share(self.split, bsdf_pdf), bsdf_pdf
         else:

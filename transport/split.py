@@ -8,7 +8,7 @@ from __future__ import annotations
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.nn.architecture import NEVER, Architecture
+from neural_radiosity.nn.architecture import Architecture
 
 from .surface import has_lobe
 
@@ -17,10 +17,6 @@ def all_but_diffuse() -> mi.BSDFContext:
     context = mi.BSDFContext()
     context.type_mask = int(mi.BSDFFlags.All) & ~int(mi.BSDFFlags.Diffuse)
     return context
-
-
-def traces_lights(split: Architecture) -> bool:
-    return split.output == "factored" and split.sharp_light_pdf < NEVER
 
 
 def sharp_lobe_share(split: Architecture, glossy_pdf: mi.Float) -> mi.Float:
@@ -51,6 +47,6 @@ def sharp_light_share(split: Architecture, emitter_pdf: mi.Float, glossy_pdf: mi
 
     Emitter sampling alone counts this share, so a renderer needs no BSDF ray for it.
     """
-    if not traces_lights(split):
+    if not split.traces_lights():
         return mi.Float(0)
     return dr.clip(emitter_pdf / dr.maximum(split.sharp_light_pdf, 10 * glossy_pdf) - 1, 0, 1)

@@ -18,7 +18,8 @@ def read_cache(model: Model, vertex: Vertex, wanted: mi.Bool | bool = True) -> P
     """The cache at the vertex."""
     active = vertex.active & wanted
     parts = where(active, lambda: model.radiance(describe(vertex.si, active), active), Parts.black())
-    return Parts(dr.maximum(parts.smooth, 0), parts.sharp)  # a linear output can be negative
+    smooth = dr.maximum(parts.smooth, 0)  # the network may dip below zero
+    return Parts(smooth, dr.maximum(parts.sharp, -smooth))
 
 
 def plan_lhs(model: Model, vertex: Vertex) -> Plan:
