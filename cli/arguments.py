@@ -23,7 +23,9 @@ SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
 def integer_from(least: int) -> Callable[[str], int]:
     def integer(text: str) -> int:
         if not text.isdecimal() or not least <= int(text) < 2**32:
-            raise argparse.ArgumentTypeError(f"expected an integer of {least} or more, not '{text}'")
+            raise argparse.ArgumentTypeError(
+                f"expected an integer of {least} or more, not '{text}'"
+            )
         return int(text)
 
     return integer

@@ -114,7 +114,9 @@ def _result(
 def run(args: argparse.Namespace) -> None:
     labels = [label for entry in args.losses or () for label in entry.split(",")]
     shared = arguments.given_settings(args)
-    runs = {name: run_settings(name, shared) for name in labels or ("semi-gradient", "full-gradient")}
+    runs = {
+        name: run_settings(name, shared) for name in labels or ("semi-gradient", "full-gradient")
+    }
     scene = arguments.open_scene(args)
     sensor = pick_sensor(scene, args.sensor)
     reference = read_reference(args.reference, sensor) if args.reference else None

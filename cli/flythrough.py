@@ -33,7 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--range", type=frame_range, metavar="FIRST:END", help="render only FIRST <= frame < END"
     )
     parser.add_argument(
-        "--format", choices=("exr", "png"), default="exr", help="of a folder's frames (default: exr)"
+        "--format",
+        choices=("exr", "png"),
+        default="exr",
+        help="of a folder's frames (default: exr)",
     )
     parser.add_argument("--fps", type=float, default=25, help="of a video (default: 25)")
     arguments.add_view_arguments(parser)

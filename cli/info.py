@@ -57,7 +57,11 @@ def describe(archive: Archive) -> dict[str, str]:
         f"{training.get('recoveries', 0)} recoveries from divergence",
         "architecture": _listing(architecture),
         "settings": _listing(
-            {k: v for k, v in training["settings"].items() if k not in architecture and v is not None}
+            {
+                k: v
+                for k, v in training["settings"].items()
+                if k not in architecture and v is not None
+            }
         ),
     }
 

@@ -69,7 +69,9 @@ def _check_outputs(args: argparse.Namespace) -> None:
     if args.preview:
         require_image_path(args.preview)
     if len({os.path.realpath(path) for path in (args.scene, *paths)}) <= len(paths):
-        raise NeuralRadiosityError("The scene, cache, log and preview need a file each. Rename one.")
+        raise NeuralRadiosityError(
+            "The scene, cache, log and preview need a file each. Rename one."
+        )
     if args.resume and args.preset:
         raise NeuralRadiosityError("--resume keeps the run's own settings. Leave out --preset.")
 

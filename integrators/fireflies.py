@@ -26,4 +26,6 @@ def without_fireflies(light: Light, spp: int, typical: mi.Float) -> mi.Spectrum:
     others = dr.maximum(pixel_sum - level, 0) * dr.opaque(mi.Float, 1 / (spp - 1))
     limit = dr.opaque(mi.Float, max(LEAST_RATIO, spp / 4)) * (others + typical)
     brightest = dr.max(light.later)
-    return light.first + light.later * dr.select((brightest > limit) & (typical > 0), limit / brightest, 1)
+    return light.first + light.later * dr.select(
+        (brightest > limit) & (typical > 0), limit / brightest, 1
+    )

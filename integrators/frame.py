@@ -140,7 +140,12 @@ def add_band(total: mi.Float, film: mi.Film, band: Band, block: mi.ImageBlock) -
 
 
 def render_frame(
-    shade: Shader, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int, adaptive: bool, progress: bool
+    shade: Shader,
+    sensor: mi.Sensor,
+    seed: int | mi.UInt32,
+    spp: int,
+    adaptive: bool,
+    progress: bool,
 ) -> None:
     """Fill the sensor's film."""
     film, sampler = sensor.film(), sensor.sampler()
@@ -151,7 +156,9 @@ def render_frame(
     total = dr.zeros(mi.Float, width * height * channels)
     key = sampler_seed(sensor, seed)
     passes = list(bands(film, sampler.sample_count()))
-    for number, band in enumerate(tqdm(passes, "Rendering", unit="pass", delay=2) if progress else passes):
+    for number, band in enumerate(
+        tqdm(passes, "Rendering", unit="pass", delay=2) if progress else passes
+    ):
         if number:
             dr.sync_thread()  # or queued passes would hold their buffers all at once
         block = render_band(shade, sensor, band, mix(key, dr.opaque(mi.UInt32, number)), adaptive)

@@ -12,6 +12,7 @@ from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.state import SceneState
 from neural_radiosity.scenes.support import require_supported_sensor
 from neural_radiosity.transport.paths import Light, trace
+from neural_radiosity.transport.replay import Replayed
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.strategies import MODES
 
@@ -45,7 +46,7 @@ class Renderer:
         self.progress = False
         self.state: SceneState | None = None
         # Tracing a scene's materials in Python takes as long as rendering a small frame.
-        self.frozen_trace = dr.freeze(_trace, limit=8, warn_after=2**30)
+        self.replayed_trace = Replayed(_trace)
 
     def model_for(self, scene: mi.Scene, sensor: mi.Sensor | None) -> Model:
         if self.cache is None or not SceneState(scene).same_as(self.state):
@@ -53,7 +54,7 @@ class Renderer:
                 self.options.warn_about_depth()
             self.cache = self.keeper.cache_for(scene, sensor)
             self.state = SceneState(scene)
-            self.frozen_trace.clear()  # recordings bake in a scene's scalar parameters
+            self.replayed_trace.frozen.clear()  # recordings bake in a scene's scalar parameters
         return self.cache._model
 
     def render(self, scene: mi.Scene, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int) -> None:
@@ -63,7 +64,7 @@ class Renderer:
         settings = options.mode, options.hide_emitters, options.rr_depth
 
         def shade(ray: mi.Ray3f, samples: Samples, spp: int) -> tuple[mi.Spectrum, mi.Bool]:
-            light = self.frozen_trace(scene, model, ray, samples, True, *settings)
+            light = self.replayed_trace(scene, model, ray, samples, True, *settings)
             if options.mode == "auto":
                 return without_fireflies(light, spp, model.radiance_unit), light.opaque
             return light.total(), light.opaque

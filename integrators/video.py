@@ -47,7 +47,9 @@ def _write_mp4(frames: list[Path], path: Path, fps: float) -> None:
     result = subprocess.run(command, input=pictures, capture_output=True, check=False)
     if result.returncode:
         reason = " ".join(result.stderr.decode(errors="replace").split())
-        raise NeuralRadiosityError(f"ffmpeg failed: {reason} The frames are in '{frames[0].parent}'.")
+        raise NeuralRadiosityError(
+            f"ffmpeg failed: {reason} The frames are in '{frames[0].parent}'."
+        )
 
 
 def write_video(frames: list[Path], path: Path, fps: float) -> None:

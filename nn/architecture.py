@@ -45,7 +45,9 @@ def check_options(options: Any) -> None:
             number = numbers.Integral if kind is int else numbers.Real
             valid = isinstance(value, number) and not isinstance(value, bool)
             valid = valid and low <= value <= high
-            expected = f"{'an integer' if kind is int else 'a number'} from {low:.10g} to {high:.10g}"
+            expected = (
+                f"{'an integer' if kind is int else 'a number'} from {low:.10g} to {high:.10g}"
+            )
         if not valid:
             raise NeuralRadiosityError(f"'{field.name}' must be {expected}, not {value!r}.")
         object.__setattr__(options, field.name, kind(value))
@@ -68,7 +70,7 @@ class Architecture:
     )
     hidden_layers: int = option(2, "hidden layers of the MLP", within=(1, 16))
     width: int = option(24, "neurons per hidden layer", within=(1, 1024))
-    output: str = option(
+    head: str = option(
         "factored",
         "albedo-tinted smooth and sharp parts, or radiance straight from the last layer",
         choices=("factored", "linear"),
@@ -77,7 +79,9 @@ class Architecture:
         0.7, "BSDF density above which a lobe counts as sharp", within=(1e-3, NEVER)
     )
     sharp_light_pdf: float = option(
-        NEVER, "emitter density above which a light counts as sharp; chosen by the scene's lights", within=(1e-3, NEVER)
+        NEVER,
+        "emitter density above which a light counts as sharp; chosen by the scene's lights",
+        within=(1e-3, NEVER),
     )
     guiding: bool = option(True, "sample incident light from a learned mixture")
     guide_hidden_layers: int = option(1, "hidden layers of the guiding MLP", within=(1, 16))
@@ -93,4 +97,4 @@ class Architecture:
 
     def traces_lights(self) -> bool:
         """Whether the direct light of small emitters is in the sharp part."""
-        return self.output == "factored" and self.sharp_light_pdf < NEVER
+        return self.head == "factored" and self.sharp_light_pdf < NEVER

@@ -101,7 +101,9 @@ def _read(file: zipfile.ZipFile) -> Archive:
             f"{FORMAT_VERSION}. For a newer file, upgrade neural-radiosity"
         )
     _check_contents(header, shapes)
-    archive = Archive(header, {name: _read_array(file, name) for name in shapes if name != "header"})
+    archive = Archive(
+        header, {name: _read_array(file, name) for name in shapes if name != "header"}
+    )
     if not all(np.isfinite(array).all() for array in archive.group("weights").values()):
         raise ValueError("its weights are not finite")
     return archive

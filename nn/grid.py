@@ -60,7 +60,12 @@ class HashGrid:
         return min(2 * self._side(resolution) ** 3, self.table_size)
 
     def __call__(
-        self, table: mi.Float, position: mi.Point3f, normal: mi.Vector3f, back: mi.Bool, active: mi.Bool
+        self,
+        table: mi.Float,
+        position: mi.Point3f,
+        normal: mi.Vector3f,
+        back: mi.Bool,
+        active: mi.Bool,
     ) -> list[mi.Float]:
         corners = simplex_corners if self.interpolation == "simplex" else cube_corners
         packet = sys.modules[mi.Float.__module__].ArrayXf

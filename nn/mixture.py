@@ -60,4 +60,6 @@ class Mixture:
             mean = dr.select(lobe_sample >= below, lobe.mean, mean)
             kappa = dr.select(lobe_sample >= below, lobe.concentration, kappa)
             below = below + lobe.weight
-        return mi.Frame3f(mean).to_world(mi.warp.square_to_von_mises_fisher(direction_sample, kappa))
+        return mi.Frame3f(mean).to_world(
+            mi.warp.square_to_von_mises_fisher(direction_sample, kappa)
+        )

@@ -59,13 +59,12 @@ def evaluate_batched(
     count = dr.width(x)
     arrays = sys.modules[mi.Float.__module__]
     tensor = arrays.TensorXf16 if half else mi.TensorXf
-    batch = tensor(mi.TensorXf(dr.ravel(arrays.ArrayXf(x), order="C"), (len(x), count)))
+    batch = mi.TensorXf(dr.ravel(arrays.ArrayXf(x), order="C"), (len(x), count))
     for depth, layer in enumerate(layers):
         if depth:
             batch = dr.maximum(batch, 0)
-        layer = tensor(layer)
-        batch = dr.matmul(layer[:, :-1], batch) + layer[:, -1:]
-    flat, lane = mi.Float(batch.array), dr.arange(mi.UInt32, count)
+        batch = mi.TensorXf(dr.matmul(tensor(layer[:, :-1]), tensor(batch))) + layer[:, -1:]
+    flat, lane = batch.array, dr.arange(mi.UInt32, count)
     return [
         dr.gather(mi.Float, flat, lane + row * count, mode=dr.ReduceMode.Permute)
         for row in range(batch.shape[0])

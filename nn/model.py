@@ -49,7 +49,7 @@ def radiance_field(architecture: Architecture, channels: int) -> Field:
     a = architecture
     resolutions = tuple(a.base_resolution * a.level_scale**level for level in range(a.levels))
     grid = HashGrid(resolutions, a.features, 2**a.log2_table_size, a.interpolation, a.normal_offset)
-    inputs, outputs = (6, 3 * channels) if a.output == "factored" else (6 + channels, channels)
+    inputs, outputs = (6, 3 * channels) if a.head == "factored" else (6 + channels, channels)
     sizes = (grid.output_size + 3 + inputs, *[a.width] * a.hidden_layers, outputs)
     return Field("radiance", grid, sizes)
 
@@ -62,14 +62,14 @@ def guide_field(architecture: Architecture) -> Field:
 
 def weight_shapes(architecture: Architecture, channels: int) -> dict[str, tuple[int, ...]]:
     guide = guide_field(architecture).shapes() if architecture.guiding else {}
-    gain = {GAIN: (channels,)} if architecture.output == "factored" else {}
+    gain = {GAIN: (channels,)} if architecture.head == "factored" else {}
     return radiance_field(architecture, channels).shapes() | gain | guide
 
 
 def initial_weights(architecture: Architecture, channels: int, seed: int) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(seed)
     weights = radiance_field(architecture, channels).initial_weights(rng)
-    if architecture.output == "factored":
+    if architecture.head == "factored":
         # Start flat, below the scene's typical radiance, with little of it in the glossy parts.
         last = weights[f"radiance.layer{architecture.hidden_layers}"]
         last *= 0.1
@@ -102,7 +102,7 @@ class Model:
         """Radiance that the smooth lobes of the surface scatter towards the viewer."""
         channels = len(query.albedo)
         position = self._locate(query)
-        factored = self.architecture.output == "factored"
+        factored = self.architecture.head == "factored"
         if factored:
             cosine = dr.dot(query.direction, query.normal)
             mirrored = 2 * cosine * query.normal - query.direction

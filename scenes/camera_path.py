@@ -11,7 +11,6 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from drjit.scalar import Matrix3f64, Quaternion4f64
 
 from .errors import NeuralRadiosityError
 from .files import PathLike
@@ -81,20 +80,31 @@ def spline(points: np.ndarray, count: int) -> np.ndarray:
     return (1 - blend) * points[index] + blend * points[index + 1] + bend
 
 
+def _quaternion(rotation: np.ndarray) -> np.ndarray:
+    """The unit quaternion (x, y, z, w), as an eigenvector so that no angle is a special case."""
+    trace, skew = np.trace(rotation), rotation - rotation.T
+    axis = np.array([[skew[2, 1], skew[0, 2], skew[1, 0]]])
+    form = np.block([[rotation + rotation.T - trace * np.eye(3), axis.T], [axis, trace]])
+    return np.linalg.eigh(form)[1][:, -1]
+
+
+def _rotation(quaternion: np.ndarray) -> np.ndarray:
+    *axis, w = quaternion / np.linalg.norm(quaternion)
+    cross = np.cross(np.eye(3), axis)
+    return np.eye(3) + 2 * w * cross + 2 * cross @ cross
+
+
 def through(keys: list[Pose], count: int, default_fov: float | None) -> list[Pose]:
     """Poses that pass through ``keys`` at even intervals."""
-    turns = np.array([dr.matrix_to_quat(Matrix3f64(key.rotation.tolist())) for key in keys])
+    turns = np.array([_quaternion(key.rotation) for key in keys])
     for i in range(1, len(turns)):
         turns[i] *= np.copysign(1, turns[i] @ turns[i - 1])  # the shorter way round
     log_fovs = np.log([key.fov or default_fov or 1 for key in keys])
     rows = spline(np.column_stack([[key.position for key in keys], turns, log_fovs]), count)
+    fovs = np.minimum(np.exp(rows[:, 7]), 179)
     return [
-        Pose(
-            row[:3],
-            np.array(dr.quat_to_matrix(dr.normalize(Quaternion4f64(*row[3:7].tolist())), size=3)),
-            min(float(np.exp(row[7])), 179.0) if default_fov else None,
-        )
-        for row in rows
+        Pose(row[:3], _rotation(row[3:7]), float(fov) if default_fov else None)
+        for row, fov in zip(rows, fovs, strict=True)
     ]
 
 

@@ -116,7 +116,7 @@
             <scale value="0.3, 0.6, 1"/><translate value="0.9, 1.5, -3.9"/>
         </transform>
         <ref id="black"/>
-        <emitter type="area"><rgb name="radiance" value="150, 130, 100"/></emitter>
+        <emitter type="area"><rgb name="radiance" value="1100, 950, 750"/></emitter>
     </shape>
     <shape type="cube" id="table">
         <transform name="to_world">

@@ -14,7 +14,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from .graph import Node, read_graph, shape_nodes, triangles
+from .graph import Node, as_array, read_graph, shape_nodes, triangles
 
 Fingerprint = dict[str, np.ndarray]
 
@@ -26,10 +26,10 @@ PROBE_MISMATCH_LIMIT = 0.02
 
 
 def _numbers(value: Any) -> np.ndarray:
-    try:
-        return np.nan_to_num(np.array(getattr(value, "matrix", value), np.float64).ravel())
-    except (TypeError, ValueError):  # a Python plugin may expose anything
+    array = np.array(as_array(value))
+    if array.dtype.kind not in "biuf":  # a Python plugin may expose anything
         return np.zeros(0)
+    return np.nan_to_num(array.astype(np.float64).ravel(), posinf=1e39, neginf=-1e39)
 
 
 def _summary(name: str, numbers: np.ndarray) -> np.ndarray:

@@ -31,6 +31,11 @@ class Node:
         return values
 
 
+def as_array(value: Any) -> Any:
+    """A transform's matrix; any other parameter as it is."""
+    return value.matrix if "Transform" in type(value).__name__ else value
+
+
 def read_graph(scene: mi.Scene) -> Node:
     """The scene without its sensors and integrator.
 

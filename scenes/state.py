@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from .graph import Node, read_graph
+from .graph import Node, as_array, read_graph
 
 
 class SceneState:
@@ -30,12 +30,14 @@ class SceneState:
         self._objects.append(node.object)
         self.marks.append(id(node.object))
         for value in node.values.values():
-            value = getattr(value, "matrix", value)
-            if dr.is_jit_v(value):
+            value = as_array(value)
+            if value is not None and dr.is_jit_v(value):
                 self._copies.append(dr.copy(value))
                 self.marks.append(dr.detail.collect_indices(value))
             else:
-                self.marks.append(np.array(value).tobytes() if dr.is_array_v(value) else repr(value))
+                self.marks.append(
+                    np.array(value).tobytes() if isinstance(value, dr.ArrayBase) else repr(value)
+                )
         for _, child in node.children:
             self._add(child, seen)
 

@@ -1,7 +1,7 @@
 import mitsuba as mi
 import pytest
-from hypothesis import settings
 from helpers import room, train
+from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

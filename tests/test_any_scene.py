@@ -9,7 +9,17 @@ import mitsuba as mi
 import numpy as np
 import pytest
 from helpers import (
-    area, assert_agrees, camera, diffuse, film, path_traced, place, render, rgb, room, train,
+    area,
+    assert_agrees,
+    camera,
+    diffuse,
+    film,
+    path_traced,
+    place,
+    render,
+    rgb,
+    room,
+    train,
 )  # fmt: skip
 
 from neural_radiosity.train import Trainer
@@ -65,13 +75,17 @@ def test_metal_glass_and_plastic():
         ball({"type": "roughplastic", "nonlinear": True, **red}),
         ball({"type": "pplastic", **red}),
         ball({"type": "roughplastic", "diffuse_reflectance": rgb(0.0), "alpha": 0.4}),
-    ))  # fmt: skip
+    ), steps=800)  # fmt: skip
 
 
 def test_layered_and_textured_materials():
     rng = np.random.default_rng(0)
     tilted = np.tile([0.7, 0.5, 0.9], (2, 2, 1)) + 0.1 * rng.random((2, 2, 3))
-    two_faced = {"type": "twosided", "front": diffuse(0.1, 0.8, 0.1), "back": diffuse(0.8, 0.1, 0.8)}
+    two_faced = {
+        "type": "twosided",
+        "front": diffuse(0.1, 0.8, 0.1),
+        "back": diffuse(0.8, 0.1, 0.8),
+    }
     down = ((1, 0, 0), 90)
     assert_solved(gallery(
         ball({"type": "blendbsdf", "weight": 0.5, "a": diffuse(0.6), "b": {"type": "conductor"}}),
@@ -139,7 +153,12 @@ def test_shapes(tmp_path):
         def make(at):
             path = tmp_path / f"{kind}.txt"
             path.write_text("".join(f"{x} 0 0 0.3\n" for x in (-0.3, -0.2, 0, 0.2, 0.3)))
-            return {"type": kind, "filename": str(path), "to_world": place(at), "bsdf": diffuse(0.9)}
+            return {
+                "type": kind,
+                "filename": str(path),
+                "to_world": place(at),
+                "bsdf": diffuse(0.9),
+            }
 
         return make
 
@@ -187,8 +206,8 @@ def test_point_spot_directional_and_projector_lights():
         spot={"type": "spot", "to_world": aimed((1, 2, 1), (0.5, 0, 0)), "intensity": rgb(1, 9, 1)},
         sun={"type": "directional", "direction": (0.3, -1, -0.5), "irradiance": rgb(0.2, 0.2, 1.5)},
         projector={"type": "projector", "to_world": aimed((0, 1.5, 2), (0, 1, -1)), "fov": 40,
-                   "irradiance": checkers(rgb(0.0), rgb(8.0))},
-    ))  # fmt: skip
+                   "irradiance": checkers(0.0, 8.0)},
+    ), steps=800)  # fmt: skip
 
 
 def test_envmap_and_a_textured_lamp_that_reflects():

@@ -7,11 +7,23 @@ import mitsuba as mi
 import numpy as np
 import pytest
 from helpers import (
-    assert_agrees, camera, film, path_traced, place, render, rgb, room, run_python, train,
+    assert_agrees,
+    camera,
+    film,
+    path_traced,
+    place,
+    render,
+    rgb,
+    room,
+    run_python,
+    train,
 )  # fmt: skip
 
 from neural_radiosity import (
-    NeuralRadiosityError, NeuralRadiosityIntegrator, NeuralRadiosityWarning, frame,
+    NeuralRadiosityError,
+    NeuralRadiosityIntegrator,
+    NeuralRadiosityWarning,
+    frame,
 )  # fmt: skip
 from neural_radiosity.scenes import bundled_scene
 
@@ -34,7 +46,11 @@ def test_cache_property_is_relative_to_the_scene_file(tmp_path):
     (folder / "meshes").mkdir(parents=True)
     tag = '<path value="meshes"/><integrator type="neural_radiosity">'
     tag += '<string name="cache" value="licht ä.npz"/><integer name="train_time" value="1"/>'
-    text = bundled_scene("cornell-box").read_text().replace('<integrator type="$integrator"/>', tag + "</integrator>")
+    text = (
+        bundled_scene("cornell-box")
+        .read_text()
+        .replace('<integrator type="$integrator"/>', tag + "</integrator>")
+    )
     (folder / "scene.xml").write_text(text, encoding="utf-8")
     first = np.array(mi.render(mi.load_file(str(folder / "scene.xml"), **SMALL)))
     written = (folder / "licht ä.npz").read_bytes()
@@ -64,7 +80,8 @@ def test_process_exits_without_leak_warnings():
 import mitsuba as mi, neural_radiosity
 from neural_radiosity.train import Trainer
 mi.set_variant('llvm_ad_rgb')
-scene = mi.load_dict(mi.cornell_box() | {'integrator': {'type': 'neural_radiosity', 'train_steps': 2}})
+integrator = {'type': 'neural_radiosity', 'train_steps': 2}
+scene = mi.load_dict(mi.cornell_box() | {'integrator': integrator})
 image = mi.render(scene, spp=1)
 trainer = Trainer(scene)
 trainer.step()
@@ -90,7 +107,7 @@ def test_mono_variant_after_rgb(room_scene, room_cache, room_cache_file):
     scene = mi.load_dict(room())
     assert_agrees(render(scene, train(scene)), path_traced(scene))
     with pytest.raises(NeuralRadiosityError, match="holds rgb radiance"):
-        render(scene, room_cache_file)
+        NeuralRadiosityIntegrator(room_cache_file).render(scene)
 
 
 @pytest.mark.parametrize(
@@ -152,7 +169,9 @@ def test_seeds(room_scene, room_cache):
     assert np.allclose(first, again, atol=1e-6)
     assert not np.allclose(first, other, atol=1e-3)
     reseeded = mi.load_dict(room()["sensor"] | {"sampler": {"type": "independent", "seed": 5}})
-    assert not np.allclose(first, render(room_scene, room_cache, 2, seed=1, sensor=reseeded), atol=1e-3)
+    assert not np.allclose(
+        first, render(room_scene, room_cache, 2, seed=1, sensor=reseeded), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("samples_per_pass", [24 * 256 * 5, 24 * 100])
@@ -197,7 +216,7 @@ def test_nesting(wrapper):
 
 
 def test_an_integrator_that_trained_itself_follows_the_scene():
-    scene = mi.load_dict(room(integrator=PLUGIN | {"train_steps": 150}))
+    scene = mi.load_dict(room(integrator=PLUGIN | {"train_steps": 250}))
     parameters, caches = mi.traverse(scene), []
     for key, value in [
         (None, None),

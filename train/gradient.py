@@ -10,6 +10,7 @@ import numpy as np
 
 from neural_radiosity.nn.field import Weights
 from neural_radiosity.nn.model import Model
+from neural_radiosity.transport.replay import Replayed
 from neural_radiosity.transport.samples import Samples, mix
 
 from .objective import Objective
@@ -78,7 +79,7 @@ class GradientEstimator:
         chunks = -(-queries * settings.width * settings.hidden_layers // MAX_ACTIVATIONS)
         size = max(2, -(-settings.batch_size // chunks))
         self.walkers = [Walkers.unstarted(size) for _ in range(chunks)]
-        self.chunk_gradient = dr.freeze(_chunk_gradient, limit=8, warn_after=2**30)
+        self.chunk_gradient = Replayed(_chunk_gradient)
 
     def __call__(
         self,

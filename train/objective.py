@@ -15,6 +15,7 @@ from neural_radiosity.nn.model import Model, Parts
 from neural_radiosity.transport.rhs import sample_rhs
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.surface import describe, has_lobe
+
 from .losses import Loss, buffer_count, differentiates_rhs
 
 # Beyond this width, matrix products beat a network fused into the ray kernel.
@@ -34,7 +35,8 @@ def take(values: Any, index: mi.UInt32) -> Any:
     if isinstance(values, list):
         return [take(value, index) for value in values]
     if dataclasses.is_dataclass(values):
-        return type(values)(*take(list(vars(values).values()), index))  # type: ignore[operator]
+        kind: Any = type(values)
+        return kind(*take(list(vars(values).values()), index))
     return dr.gather(type(values), values, index)
 
 

@@ -12,6 +12,7 @@ from drjit.opt import SGD, Adam, GradScaler, Muon
 
 from neural_radiosity.nn.field import Weights
 from neural_radiosity.nn.model import GAIN
+from neural_radiosity.transport.replay import Replayed
 
 from .settings import Settings
 
@@ -106,12 +107,14 @@ class Optimizer:
 
     def __init__(self, settings: Settings, weights: Weights) -> None:
         self.networks = {
-            name: NetworkOptimizer(settings, {k: v for k, v in weights.items() if k.startswith(name)})
+            name: NetworkOptimizer(
+                settings, {k: v for k, v in weights.items() if k.startswith(name)}
+            )
             for name in dict.fromkeys(key.split(".")[0] for key in weights)
         }
         self.average = dict(weights)
         dr.make_opaque(self.networks)
-        self._update = dr.freeze(_update)
+        self._update = Replayed(_update)
 
     def weights(self) -> Weights:
         entries = (item for network in self.networks.values() for item in network.state.items())

@@ -54,9 +54,12 @@ def _from_sensors(sensors: list[mi.Sensor], count: int, rng: np.random.Generator
 
 def _from_emitters(scene: mi.Scene, count: int, rng: np.random.Generator) -> np.ndarray:
     samples = _samples(count, rng)
-    ray, _, emitter = scene.sample_emitter_ray(
-        0.0, samples.line(0), samples.square(1), samples.square(2), True
-    )
+    try:
+        ray, _, emitter = scene.sample_emitter_ray(
+            0.0, samples.line(0), samples.square(1), samples.square(2), True
+        )
+    except RuntimeError:  # some textures cannot emit rays; walks find their light all the same
+        return np.zeros((0, 6))
     # Distant lights aim at the whole bounding sphere, which may be mostly empty ground.
     distant = mi.has_flag(emitter.flags(), mi.EmitterFlags.Infinite)
     dr.schedule(distant)

@@ -10,6 +10,7 @@ import mitsuba as mi
 from neural_radiosity.scenes.errors import NeuralRadiosityError
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.surface import has_lobe
+
 from .origins import RAY_COUNT, Rays
 
 RESTART_PROBABILITY = 0.3

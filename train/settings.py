@@ -10,7 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from neural_radiosity.nn.architecture import Architecture, check_options, option
+from neural_radiosity.nn.archive import MAX_ARRAY_BYTES
+from neural_radiosity.nn.model import weight_shapes
 from neural_radiosity.scenes.errors import NeuralRadiosityError
+
 from .losses import LOSSES, NORMS, Loss, buffer_count
 
 DEFAULT_TIME = 60.0
@@ -22,10 +25,14 @@ LONG_RUN = {"levels": 7, "level_scale": 2.2, "log2_table_size": 17, "width": 40,
 class Settings(Architecture):
     """The options of a training run, those of the cache's architecture among them."""
 
-    time: float | None = option(None, "wall seconds, compilation included", within=(1e-3, 1e9), kind=float)
+    time: float | None = option(
+        None, "wall seconds, compilation included", within=(1e-3, 1e9), kind=float
+    )
     steps: int | None = option(None, "optimiser steps", within=(1, 2**31 - 1), kind=int)
     seed: int = option(0, "seed of the weights and of all samples", within=(0, 2**32 - 1))
-    loss: str | Loss = option("semi-gradient", "gradient estimator", choices=tuple(LOSSES), or_function=True)
+    loss: str | Loss = option(
+        "semi-gradient", "gradient estimator", choices=tuple(LOSSES), or_function=True
+    )
     norm: str = option("l2", "norm of the semi- or full-gradient loss", choices=tuple(NORMS))
     weight: float = option(0.5, "w of the weighted dual buffer", within=(0, 1e3))
     points: str = option(
@@ -48,12 +55,20 @@ class Settings(Architecture):
     )
     restraints: bool = option(True, "limit targets and damp pure white early in the run")
     guide_start: int = option(0, "first step that trains the guide", within=(0, 2**31 - 1))
-    guide_stop: int | None = option(None, "step that fixes the guide", within=(1, 2**31 - 1), kind=int)
+    guide_stop: int | None = option(
+        None, "step that fixes the guide", within=(1, 2**31 - 1), kind=int
+    )
     half_precision: bool = option(False, "train the MLPs in half precision, with loss scaling")
 
     def __post_init__(self) -> None:
         check_options(self)
         super().__post_init__()
+        # A run's file holds the weights, their average and two moments.
+        if 16 * sum(map(math.prod, weight_shapes(self, 3).values())) > 0.9 * MAX_ARRAY_BYTES:
+            raise NeuralRadiosityError(
+                f"These networks are too large for a cache file ({MAX_ARRAY_BYTES >> 20} MiB). "
+                "Lower 'log2_table_size', 'features' or 'levels'."
+            )
         if self.norm != "l2" and self.loss not in ("semi-gradient", "full-gradient"):
             raise NeuralRadiosityError(
                 f"The norm '{self.norm}' goes with the semi-gradient and full-gradient losses only."
@@ -96,7 +111,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "normal_offset": 0.0,
         "hidden_layers": 6,
         "width": 512,
-        "output": "linear",
+        "head": "linear",
         "guiding": True,
         "guide_hidden_layers": 3,
         "guide_width": 256,
@@ -128,7 +143,8 @@ def override(base: dict[str, Any], options: dict[str, Any]) -> Settings:
         budget = {name: base.get(name) for name in budget}
     if budget == {"time": None, "steps": None}:
         budget["time"] = DEFAULT_TIME
-    return Settings(**(base | options | budget))
+    values: dict[str, Any] = base | options | budget
+    return Settings(**values)
 
 
 def preset_values(preset: str, options: dict[str, Any]) -> dict[str, Any]:

@@ -203,7 +203,6 @@ class Trainer:
     def _spend(self, seconds: float) -> None:
         self._record["seconds"] += seconds
 
-
     def _keep_or_roll_back(self, fault: str | None) -> None:
         optimizer = self._optimizer
         if fault is None and self.steps % SNAPSHOT_STEPS == 0:

@@ -1,4 +1,4 @@
-"""Notices a run that has gone wrong. The relative loss cannot: it stays flat as radiance explodes."""
+"""Notices a run that has gone wrong. The relative loss cannot: it stays flat regardless."""
 
 from __future__ import annotations
 

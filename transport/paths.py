@@ -9,6 +9,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.nn.model import Model
+
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
 from .surface import describe, has_lobe

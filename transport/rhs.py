@@ -11,6 +11,7 @@ from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
+
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
 from .surface import describe, has_lobe
@@ -104,7 +105,11 @@ def sample_rhs(
     """Sample the light that the smooth lobes at ``si`` scatter towards ``si.wi``."""
     scatterer = Scatterer(si, split, guide)
     direct = scatterer.direct_light(scene, samples.square(EMITTER), active)
-    bounce = scatterer.bounce(samples.square(LOBE, ordered=True).x, samples.square(DIRECTION), active)
+    bounce = scatterer.bounce(
+        samples.square(LOBE, ordered=True).x, samples.square(DIRECTION), active
+    )
     active = active & ~bounce.delta & (dr.max(bounce.weight) > 0)
     bounce.weight = bounce.weight & active
-    return RightHandSide(direct, bounce, follow_specular_chain(scene, split, bounce, samples, active))
+    return RightHandSide(
+        direct, bounce, follow_specular_chain(scene, split, bounce, samples, active)
+    )

@@ -44,7 +44,9 @@ class Samples:
     def grouped(seed: mi.UInt32, lane: mi.UInt32, count: mi.UInt32 | int = 1) -> Samples:
         """Groups of ``count`` consecutive lanes."""
         group = lane // count
-        return Samples(mix(mix(seed, 0), group), lane - group * count, 0xFFFFFFFF // mi.UInt32(count))
+        return Samples(
+            mix(mix(seed, 0), group), lane - group * count, 0xFFFFFFFF // mi.UInt32(count)
+        )
 
     def fork(self, salt: mi.UInt32 | int) -> Samples:
         """Another set of dimensions, such as those of the next bounce."""

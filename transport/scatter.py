@@ -47,7 +47,9 @@ class Bounce:
         """The start of a path, which sees emitters as a mirror would."""
         origin, white, zero = dr.zeros(mi.Interaction3f), mi.Spectrum(1), mi.Float(0)
         true = mi.Bool(True)
-        return dr.copy(Bounce(mi.Ray3f(ray), origin, white, white, zero, zero, zero + 1, true, true))
+        return dr.copy(
+            Bounce(mi.Ray3f(ray), origin, white, white, zero, zero, zero + 1, true, true)
+        )
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,9 @@ class Scatterer:
 
     def direct_light(self, scene: mi.Scene, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
         """Emitter sampling's share of the light that comes straight from emitters."""
-        return where(active, lambda: self._direct_light(scene, emitter_sample, active), Parts.black())
+        return where(
+            active, lambda: self._direct_light(scene, emitter_sample, active), Parts.black()
+        )
 
     def _direct_light(self, scene: mi.Scene, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
         si = self.si
@@ -90,7 +94,9 @@ class Scatterer:
 
         bounce_pdf = glossy_pdf if self.sharp_only else self.pdf(sample.d, bsdf_pdf)
         mis = dr.select(sample.delta, 1, power_heuristic(sample.pdf, bounce_pdf))
-        alone = sharp_light_share(self.split, dr.select(sample.delta, dr.inf, sample.pdf), glossy_pdf)
+        alone = sharp_light_share(
+            self.split, dr.select(sample.delta, dr.inf, sample.pdf), glossy_pdf
+        )
         sharp = light * dr.lerp(mis * sharp_value, value, alone)
         smooth = light * (1 - alone) * mis * (value - sharp_value)
 
@@ -98,14 +104,18 @@ class Scatterer:
         visible = active & ~scene.ray_test(si.spawn_ray_to(sample.p), False, active)
         return Parts(smooth & visible, sharp & visible)
 
-    def bounce(self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool) -> Bounce:
+    def bounce(
+        self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool
+    ) -> Bounce:
         """Sample a direction from the BSDF or, half of the time, from the guide."""
         nothing = Bounce.along(dr.zeros(mi.Ray3f))
         nothing.weight, nothing.sharp_weight = mi.Spectrum(0), mi.Spectrum(0)
         nothing.null = mi.Bool(False)
         return where(active, lambda: self._bounce(lobe_sample, direction_sample, active), nothing)
 
-    def _bounce(self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool) -> Bounce:
+    def _bounce(
+        self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool
+    ) -> Bounce:
         si, bsdf = self.si, self.si.bsdf()
         context = all_but_diffuse() if self.sharp_only else mi.BSDFContext()
         share = mi.Float(0) if self.guide is None else self._guided_share()

@@ -21,7 +21,7 @@ def all_but_diffuse() -> mi.BSDFContext:
 
 def sharp_lobe_share(split: Architecture, glossy_pdf: mi.Float) -> mi.Float:
     """The share of a glossy lobe's value that is sharp: its peak, above a flat top."""
-    if split.output != "factored":
+    if split.head != "factored":
         return mi.Float(0)
     return dr.select(glossy_pdf > split.sharp_lobe_pdf, 1 - split.sharp_lobe_pdf / glossy_pdf, 0)
 

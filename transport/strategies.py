@@ -6,6 +6,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.nn.model import Model, Parts
+
 from .packets import where
 from .paths import Plan, Strategy, Vertex
 from .surface import describe
@@ -17,7 +18,9 @@ MIRROR_LIKE_PDF = 50.0
 def read_cache(model: Model, vertex: Vertex, wanted: mi.Bool | bool = True) -> Parts:
     """The cache at the vertex."""
     active = vertex.active & wanted
-    parts = where(active, lambda: model.radiance(describe(vertex.si, active), active), Parts.black())
+    parts = where(
+        active, lambda: model.radiance(describe(vertex.si, active), active), Parts.black()
+    )
     smooth = dr.maximum(parts.smooth, 0)  # the network may dip below zero
     return Parts(smooth, dr.maximum(parts.sharp, -smooth))
 

@@ -1,0 +1,178 @@
+import errno
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import (
+    area,
+    assert_agrees,
+    camera,
+    diffuse,
+    film,
+    path_traced,
+    place,
+    render,
+    room,
+    run_python,
+)  # fmt: skip
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neural_radiosity import NeuralRadiosityError, RadianceCache
+from neural_radiosity.scenes import bundled_scene
+from neural_radiosity.scenes.fingerprint import differences, take_fingerprint
+from neural_radiosity.train import Trainer
+
+TESTS = Path(__file__).parent
+FORMAT_1 = TESTS / "data" / "format-1.npz"
+
+
+def test_a_saved_cache_renders_the_same_picture_in_a_new_process(
+    room_scene, room_cache, room_cache_file, tmp_path
+):
+    script = f"""
+import mitsuba as mi, numpy as np, helpers
+mi.set_variant('llvm_ad_rgb')
+scene = mi.load_dict(helpers.room())
+np.save({str(tmp_path / "image.npy")!r}, helpers.render(scene, {str(room_cache_file)!r}))
+"""
+    assert run_python("-c", script, cwd=TESTS).stderr == ""
+    assert np.allclose(np.load(tmp_path / "image.npy"), render(room_scene, room_cache), atol=1e-5)
+
+
+def test_saving_loses_nothing(room_cache, room_cache_file, tmp_path):
+    room_cache.save(tmp_path / "copy")
+    with np.load(room_cache_file) as original, np.load(tmp_path / "copy") as copy:
+        assert sorted(original) == sorted(copy)
+        assert all(np.array_equal(original[name], copy[name]) for name in original)
+
+
+def test_format_1_opens_renders_and_resumes():
+    scene = mi.load_file(str(bundled_scene("cornell-box")), resx=24, resy=24)
+    image = render(scene, RadianceCache.load(FORMAT_1), 256, "lhs")
+    assert_agrees(image, np.load(FORMAT_1.with_name("format-1-lhs.npy")), 0.01)
+    assert image.mean() == pytest.approx(path_traced(scene).mean(), rel=0.02)
+    trainer = Trainer.resume(scene, FORMAT_1, steps=1000)
+    trainer.step()
+    assert trainer.steps == 601
+
+
+def rewritten(source, path, header=None, **arrays):
+    with np.load(source) as file:
+        contents = dict(file)
+    contents["header"] = np.array(
+        json.dumps(json.loads(contents["header"].item()) | (header or {}))
+    )
+    np.savez(path, **{k: v for k, v in (contents | arrays).items() if v is not None})
+
+
+def announce_huge_array(source, path):
+    header = io.BytesIO()
+    description = {"descr": "<f4", "fortran_order": False, "shape": (2**40,)}
+    np.lib.format.write_array_header_1_0(header, description)
+    rewritten(source, path)
+    with zipfile.ZipFile(path, "a") as file:
+        file.writestr("extra.npy", header.getvalue())
+
+
+LAYER = "weights/radiance.layer1"
+DAMAGE = {
+    "no such file": lambda source, path: None,
+    "is empty": lambda source, path: path.touch(),
+    "cut off": lambda source, path: path.write_bytes(source.read_bytes()[:5000]),
+    "not an .npz": lambda source, path: path.write_text("<scene/>"),
+    "not written by": lambda source, path: np.savez(path, weights=np.zeros(3)),
+    "version 2.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 2}),
+    "object data": lambda source, path: rewritten(source, path, extra=np.array([print])),
+    "header exceeds": lambda source, path: rewritten(source, path, {"note": "x" * 2**19}),
+    "arrays exceed": announce_huge_array,
+    "lacks": lambda source, path: rewritten(source, path, **{LAYER: None}),
+    "does not fit": lambda source, path: rewritten(source, path, **{LAYER: np.zeros(3)}),
+    "not finite": lambda source, path: rewritten(
+        source, path, **{LAYER: np.full((24, 25), np.nan)}
+    ),
+    "'width' must be": lambda source, path: rewritten(
+        source, path, {"architecture": {"width": 1e9}}
+    ),
+    "impossible": lambda source, path: rewritten(source, path, {"radiance_unit": -1}),
+}
+
+
+@pytest.mark.parametrize("cause", DAMAGE)
+def test_bad_files_are_refused_with_their_cause(room_cache_file, tmp_path, cause):
+    DAMAGE[cause](room_cache_file, tmp_path / "bad.npz")
+    with pytest.raises(NeuralRadiosityError, match=f"bad.npz.*{cause}"):
+        RadianceCache.load(tmp_path / "bad.npz")
+
+
+@given(where=st.floats(0, 1, exclude_max=True), flip=st.integers(1, 255))
+def test_a_damaged_byte_is_noticed_or_harmless(tmp_path_factory, where, flip):
+    data = bytearray(FORMAT_1.read_bytes())
+    data[int(where * len(data))] ^= flip
+    path = tmp_path_factory.mktemp("damaged") / "cache.npz"
+    path.write_bytes(data)
+    try:
+        weights = RadianceCache.load(path)._model.weights
+    except NeuralRadiosityError as error:
+        assert "Cannot load the cache" in str(error)
+    else:
+        original = RadianceCache.load(FORMAT_1)._model.weights
+        assert all(np.array_equal(weights[key], original[key]) for key in original)
+
+
+def test_a_full_disk_leaves_the_last_good_file(room_cache, tmp_path, monkeypatch):
+    def run_out_of_space(file, **arrays):
+        file.write(b"PK half a file")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    room_cache.save(tmp_path / "cache.npz")
+    good = (tmp_path / "cache.npz").read_bytes()
+    monkeypatch.setattr(np, "savez", run_out_of_space)
+    with pytest.raises(NeuralRadiosityError, match="No space left"):
+        room_cache.save(tmp_path / "cache.npz")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [good]
+
+
+def changed(name, **changes):
+    description = room()
+    description[name] |= changes
+    return description
+
+
+def test_changes_to_a_scene_are_named(room_cache):
+    speck = {"type": "cube", "to_world": place((0, -5, 0), 0.01), "bsdf": diffuse(0.7)}
+    for description, cause in [
+        (changed("ball", radius=0.501), "geometry"),
+        (changed("wall", to_world=place((0, 1, -1.21), 2)), "geometry"),
+        (changed("ball", flip_normals=True), "geometry"),
+        (room(speck=speck), "geometry"),
+        (changed("ball", bsdf=diffuse(0.7, 0.3, 0.21)), "materials"),
+        (changed("ball", bsdf={"type": "twosided", "a": diffuse(0.7, 0.3, 0.2)}), "materials"),
+        (changed("lamp", emitter=area(8.01)), "lights"),
+        (room(sky={"type": "constant", "radiance": 1e-4}), "lights"),
+        (room(floor=room()["floor"] | {"bsdf": room()["wall"]["bsdf"]},
+              wall=room()["wall"] | {"bsdf": room()["floor"]["bsdf"]}), "geometry or materials"),
+    ]:  # fmt: skip
+        with pytest.raises(NeuralRadiosityError, match=f"room.npz.*the {cause}"):
+            room_cache.check(mi.load_dict(description))
+
+
+def test_a_property_that_mitsuba_does_not_expose_is_noticed():
+    beckmann, ggx = (
+        mi.load_dict(changed("floor", bsdf={"type": "roughconductor", "distribution": name}))
+        for name in ("beckmann", "ggx")
+    )
+    rays = np.tile([1, 1, 1, 0, -0.8, -0.6], (4, 1))
+    assert differences(take_fingerprint(beckmann, rays), ggx) == ["geometry or materials"]
+
+
+def test_camera_film_integrator_order_and_merging_are_not_changes(room_cache):
+    other_view = room(sensor=camera((1, 1, 1), film=film(8)), integrator={"type": "direct"})
+    for description in (other_view, room(sensor=None), dict(reversed(room().items()))):
+        assert differences(room_cache._fingerprint, mi.load_dict(description)) == []
+    unmerged = mi.load_file(str(bundled_scene("cornell-box")), optimize=False)
+    assert differences(RadianceCache.load(FORMAT_1)._fingerprint, unmerged) == []

@@ -1,0 +1,168 @@
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import QUICK, assert_agrees, furnace, path_traced, render, room, train
+
+from neural_radiosity import NeuralRadiosityError, NeuralRadiosityWarning
+from neural_radiosity.train import Trainer, gradient, losses
+from neural_radiosity.train.points import shape_areas, uniform_points
+from neural_radiosity.train.schedule import learning_rate
+from neural_radiosity.train.settings import override, preset_values
+from neural_radiosity.transport.samples import Samples
+
+
+def stepped(trainer, count):
+    return [trainer.step() for _ in range(count)]
+
+
+def test_a_custom_loss_trains(room_scene):
+    def loud_loss(lhs, rhs):
+        return 1000 * dr.squared_norm(lhs - dr.detach(rhs)) / (dr.detach(dr.sum(lhs)) + 1) ** 2
+
+    cache = train(room_scene, loss=loud_loss)
+    assert cache.training["settings"]["loss"] == "custom:loud_loss"
+    assert_agrees(render(room_scene, cache), path_traced(room_scene))
+
+
+def test_dual_buffer_trains(room_scene):
+    cache = train(room_scene, loss="weighted-dual-buffer", weight=1)
+    assert_agrees(render(room_scene, cache), path_traced(room_scene))
+
+
+def test_the_replayed_step_equals_the_plain_one(room_scene):
+    frozen = stepped(Trainer(room_scene, steps=50, **QUICK), 4)
+    with dr.scoped_set_flag(dr.JitFlag.KernelFreezing, False):
+        assert stepped(Trainer(room_scene, steps=50, **QUICK), 4) == pytest.approx(frozen, rel=1e-3)
+    assert stepped(Trainer(room_scene, steps=50, seed=1, **QUICK), 4) != pytest.approx(
+        frozen, rel=1e-3
+    )
+
+
+def test_the_step_is_recorded_once(room_scene):
+    trainer = Trainer(room_scene, steps=50, **QUICK)
+    stepped(trainer, 3)
+    recordings = trainer._gradient.chunk_gradient.frozen.n_recordings
+    stepped(trainer, 20)
+    assert trainer._gradient.chunk_gradient.frozen.n_recordings == recordings <= 2
+
+
+def test_resuming_continues_the_same_run(room_scene, tmp_path):
+    whole = Trainer(room_scene, steps=40, points="area", **QUICK)
+    stepped(whole, 25)
+    whole.save(tmp_path / "run.npz")
+    resumed = Trainer.resume(room_scene, tmp_path / "run.npz")
+    assert (resumed.steps, resumed.settings) == (25, whole.settings)
+    assert stepped(resumed, 5) == pytest.approx(stepped(whole, 5), rel=1e-3)
+    assert Trainer.resume(room_scene, tmp_path / "run.npz", steps=100).progress == 0.25
+
+
+def test_resume_and_fine_tuning_refuse_what_they_cannot_keep(room_scene, room_cache_file):
+    with pytest.raises(NeuralRadiosityError, match="no usable optimiser state"):
+        Trainer.resume(room_scene, room_cache_file)
+    with pytest.raises(NeuralRadiosityError, match="keeps its architecture"):
+        Trainer(room_scene, start_from=room_cache_file, width=7)
+
+
+def test_fine_tuning_starts_from_the_old_light(room_cache):
+    scene = mi.load_dict(room(power=5))
+    untouched = Trainer(scene, start_from=room_cache).cache
+    assert_agrees(render(scene, untouched), path_traced(scene))
+
+
+def test_time_is_wall_time(room_scene):
+    trainer = Trainer(room_scene, time=1000, steps=10**6, **QUICK)
+    assert 0 < trainer.seconds < 1000
+    trainer.step()
+    trainer._spend(500)
+    assert trainer.progress == trainer.seconds / 1000
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"time": 0}, "'time' must be"),
+        ({"time": float("nan")}, "'time' must be"),
+        ({"steps": 1.5}, "'steps' must be an integer"),
+        ({"batch_size": -1}, "'batch_size' must be"),
+        ({"guiding": "no"}, "true or false"),
+        ({"loss": "l2"}, "one of semi-gradient"),
+        ({"learning_rat": 1}, "Did you mean 'learning_rate'"),
+        ({"preset": "fast"}, "Unknown preset"),
+        ({"loss": "dual-buffer", "incident_samples": 3}, "even"),
+        ({"loss": "dual-buffer", "norm": "mae"}, "goes with"),
+        ({"levels": 30}, "single precision"),
+        ({"log2_table_size": 24, "features": 16}, "too large"),
+    ],
+)
+def test_bad_settings(room_scene, settings, message):
+    with pytest.raises(NeuralRadiosityError, match=message):
+        Trainer(room_scene, **settings)
+
+
+def test_paper_schedule_and_overrides():
+    paper = override(preset_values("paper", {}), {})
+    rates = [learning_rate(paper, step, 0) for step in (0, 11_999, 12_000, 24_000)]
+    assert rates == pytest.approx([5e-4, 5e-4, 5e-4 / 3, 5e-4 / 9])
+    timed = override(preset_values("paper", {}), {"time": 5, "width": 64})
+    assert (paper.steps, timed.steps, timed.width, timed.levels) == (36_000, None, 64, 14)
+
+
+def test_paper_preset_learns_in_chunks(monkeypatch):
+    monkeypatch.setattr(gradient, "MAX_ACTIVATIONS", 2**17)
+    scene = mi.load_dict(furnace(0.5))
+    small = {"width": 72, "guide_width": 16, "levels": 4, "batch_size": 128, "incident_samples": 4}
+    trainer = Trainer(scene, preset="paper", steps=150, guide_start=20, guide_stop=40, **small)
+    assert len(trainer._gradient.walkers) == 2
+    guides = []
+    for count in (20, 20, 110):
+        guides.append(np.array(trainer.cache._model.weights["guide.layer0"]))
+        stepped(trainer, count)
+    assert not np.allclose(guides[1], guides[2])
+    assert np.array_equal(guides[0], guides[1])
+    assert np.array_equal(guides[2], trainer.cache._model.weights["guide.layer0"])
+    assert render(scene, trainer.cache, 4).mean() == pytest.approx(2, rel=0.05)
+
+
+def test_area_points_are_uniform(room_scene):
+    samples = Samples.grouped(mi.UInt32(0), dr.arange(mi.UInt32, 2**16))
+    si = uniform_points(room_scene, shape_areas(room_scene), samples)
+    on_ball = np.abs(np.linalg.norm(np.array(si.p).T - (0, 0.5, 0), axis=1) - 0.5) < 1e-4
+    assert on_ball.mean() == pytest.approx(np.pi / (np.pi + 16 + 16 + 1.96), rel=0.05)
+    assert np.array(si.wi.z).mean() == pytest.approx(0.5, abs=0.01)
+
+
+def test_divergence_ends_in_recovery(room_scene):
+    trainer = Trainer(room_scene, steps=300, **QUICK)
+    stepped(trainer, 60)
+    state = trainer._optimizer.state()
+    trainer._optimizer.restore(state | {"radiance.gain/value": mi.Float(30, 30, 30)})
+    with pytest.warns(NeuralRadiosityWarning, match="diverged.*far brighter"):
+        trainer.step()
+    assert_agrees(render(room_scene, trainer.run(progress=False)), path_traced(room_scene))
+
+
+@pytest.mark.filterwarnings("ignore:Training diverged")
+def test_lasting_divergence_ends_in_an_error(room_scene):
+    def poisoned(lhs, rhs):
+        return losses.semi_gradient(lhs, rhs) * dr.nan
+
+    with pytest.raises(NeuralRadiosityError, match=r"diverged.*not finite"):
+        train(room_scene, loss=poisoned)
+
+
+def test_a_cache_that_is_too_dark_is_reported():
+    with pytest.warns(NeuralRadiosityWarning, match="too dark"):
+        train(mi.load_dict(furnace(0.9)), steps=1)
+
+
+def test_non_finite_samples_are_dropped_and_counted():
+    broken = {"type": "area", "radiance": {"type": "uniform", "value": float("inf")}}
+    speck = {"type": "sphere", "center": (1, 1.5, 1), "radius": 0.05, "emitter": broken}
+    scene = mi.load_dict(room(speck=speck))
+    with pytest.warns(NeuralRadiosityWarning, match=r"dropped \d+ non-finite"):
+        cache = train(scene, steps=100)
+    image = render(scene, cache)
+    assert cache.training["dropped_samples"] > 0
+    assert np.isfinite(image).all()
+    assert image.mean() > 0.05
