@@ -9,6 +9,7 @@ import mitsuba as mi
 import numpy as np
 from tqdm import tqdm
 
+from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.scenes.images import rgb
 
 SAMPLES_PER_PASS = 2**22
@@ -17,7 +18,12 @@ SAMPLES_PER_PASS = 2**22
 def render(
     scene: mi.Scene, integrator: Any, spp: int, seed: int = 0, sensor: mi.Sensor | int = 0
 ) -> np.ndarray:
-    return rgb(integrator.render(scene, sensor, seed, spp))
+    sensor = pick_sensor(scene, sensor)
+    image = rgb(integrator.render(scene, sensor, seed, spp))  # mi.render would wrap our errors
+    # As in mi.render: or the next replay would trace these paths again, for the sampler's state.
+    sensor.sampler().set_samples_per_wavefront(1)
+    sensor.sampler().seed(0, 1)
+    return image
 
 
 def timed_render(

@@ -1,4 +1,4 @@
-"""Spends the second half of a frame's samples on the pixels that the first half found noisy."""
+"""Spends up to half of a frame's samples on the pixels that the first half found noisy."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import mitsuba as mi
 
 FEWEST_SAMPLES = 16
 NEIGHBOUR_SHARE = 0.5
+NEED_PER_GROUP = 25
 
 
 def can_adapt(spp: int) -> bool:
@@ -35,7 +36,7 @@ def _need(radiance: mi.Spectrum, count: int, width: int) -> mi.UInt32:
 
 
 def allocate(radiance: mi.Spectrum, count: int, width: int) -> tuple[mi.UInt32, mi.UInt32]:
-    """Share out as many groups of ``count`` samples as there are pixels.
+    """Share out groups of ``count`` samples: as many as needed, and no more than there are pixels.
 
     Returns the pixel of each group, and the number of groups of each pixel.
     """
@@ -43,11 +44,13 @@ def allocate(radiance: mi.Spectrum, count: int, width: int) -> tuple[mi.UInt32, 
     dr.eval(need)
     pixels = len(need)
     cumulative = dr.cumsum(need)
-    total, size = mi.UInt64(dr.sum(need)), dr.opaque(mi.UInt64, pixels)
+    total = mi.UInt64(dr.sum(need))
+    budget = min(pixels, total[0] // NEED_PER_GROUP + 2)
+    size = dr.opaque(mi.UInt64, budget)
     end, start = (mi.UInt32(mi.UInt64(x) * size // total) for x in (cumulative, cumulative - need))
     groups = end - start
     dr.eval(end, groups)
-    group = dr.arange(mi.UInt32, pixels)
+    group = dr.arange(mi.UInt32, budget)
     pixel = mi.UInt32(
         dr.binary_search(0, pixels - 1, lambda i: dr.gather(mi.UInt32, end, i) <= group)
     )

@@ -76,7 +76,7 @@ class Architecture:
         choices=("factored", "linear"),
     )
     sharp_lobe_pdf: float = option(
-        0.7, "BSDF density above which a lobe counts as sharp", within=(1e-3, NEVER)
+        0.5, "BSDF density above which a lobe counts as sharp", within=(1e-3, NEVER)
     )
     sharp_light_pdf: float = option(
         NEVER,

@@ -18,7 +18,7 @@ from neural_radiosity.scenes.errors import NeuralRadiosityError
 Loss: TypeAlias = Callable[..., Any]
 Norm: TypeAlias = Callable[["mi.Spectrum", "mi.Spectrum"], "mi.Float"]
 
-EPSILON = 0.4
+EPSILON = 0.7
 
 
 def normaliser(lhs: mi.Spectrum) -> mi.Float:

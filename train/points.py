@@ -13,7 +13,7 @@ from neural_radiosity.transport.surface import has_lobe
 
 from .origins import RAY_COUNT, Rays
 
-RESTART_PROBABILITY = 0.3
+RESTART_PROBABILITY = 0.45
 ATTEMPTS = 6
 JITTER = 0.005
 
