@@ -24,20 +24,21 @@ from neural_radiosity.train.metrics import image_errors
 SPP = 64
 DENOISED_WIDTH = 640
 HD_PIXELS = 1280 * 720
+# A child inherits its parent's peak memory, so a small process stands in between.
+LAUNCHER = """import resource, subprocess, sys
+subprocess.check_call(sys.argv[1:])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
 Row = dict[str, Any]
 
 
 def run_command(*arguments: object) -> float:
     """Run our command with no compiled kernels at hand; return its peak memory in GB."""
+    command = [sys.executable, "-m", "neural_radiosity.cli", *map(str, arguments)]
     with tempfile.TemporaryDirectory() as home:
-        process = subprocess.Popen(
-            [sys.executable, "-m", "neural_radiosity.cli", *map(str, arguments)],
-            env=os.environ | {"HOME": home},
+        output = subprocess.check_output(
+            [sys.executable, "-c", LAUNCHER, *command], env=os.environ | {"HOME": home}
         )
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"neural-radiosity {arguments[0]} failed.")
-    return usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return int(output.split()[-1]) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def race(
@@ -178,7 +179,11 @@ def report(results: dict[str, Row], training: float) -> str:
 
 def measure(args: argparse.Namespace, case: Case) -> Row:
     caches = {time: args.output / f"{case.name}-{time:g}s.npz" for time in sorted(args.times)}
-    row: Row = {"training": [train(case, time, cache) for time, cache in caches.items()]}
+    row: # A child inherits its parent's peak memory, so a small process stands in between.
+LAUNCHER = """import resource, subprocess, sys
+subprocess.check_call(sys.argv[1:])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+Row = {"training": [train(case, time, cache) for time, cache in caches.items()]}
     if not args.training_only:
         cache = caches[max(caches)]
         row |= against_path(case, cache) | {"pixels": case.halves[0, ..., 0].size}

@@ -11,6 +11,7 @@ import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
 from neural_radiosity.plugin import pick_sensor
+from neural_radiosity.scenes.errors import warn
 from neural_radiosity.scenes.images import require_image_path, write_image
 from neural_radiosity.train.survey import warn_if_untrustworthy
 
@@ -36,6 +37,11 @@ def scene_options(scene: mi.Scene) -> dict[str, Any]:
     return {"hide_emitters": bool(getattr(integrator, "hide_emitters", False))}
 
 
+def _wraps_ours(integrator: mi.Integrator | None) -> bool:
+    ours = isinstance(integrator, NeuralRadiosityIntegrator)
+    return not ours and NeuralRadiosityIntegrator.__name__ in str(integrator)
+
+
 def run(args: argparse.Namespace) -> None:
     require_image_path(args.output)
     scene = arguments.open_scene(args)
@@ -50,6 +56,11 @@ def run(args: argparse.Namespace) -> None:
         options |= {"train_time": args.time, "train_steps": args.steps}
     integrator: Any = NeuralRadiosityIntegrator(**options)
     integrator._renderer.progress = True
+    if _wraps_ours(scene.integrator()):
+        if options == scene_options(scene):
+            integrator = scene.integrator()
+        else:
+            warn("These flags replace the scene's nested integrators, so no AOVs are written.")
 
     began = perf_counter()
     integrator.render(scene, sensor, args.seed, args.spp)  # mi.render would wrap our errors

@@ -61,7 +61,7 @@ class Architecture:
     features: int = option(4, "features per level", within=(1, 16))
     log2_table_size: int = option(16, "log2 of the entries per level", within=(4, 24))
     base_resolution: int = option(6, "cells across the scene, first level", within=(1, 4096))
-    level_scale: float = option(2.3, "ratio of successive resolutions", within=(1, 8))
+    level_scale: float = option(2.5, "ratio of successive resolutions", within=(1, 8))
     interpolation: str = option(
         "simplex", "blend 4 corners of a cell, or all 8", choices=("simplex", "trilinear")
     )

@@ -206,3 +206,17 @@ def test_two_halves_remove_the_references_noise_from_the_error():
     assert exact == pytest.approx(
         {"mse": 1, "mape": 1 / 2.01, "relmse": 1 / 4.01, "brightness": 0.5}
     )
+
+
+def test_render_keeps_a_scenes_own_aovs():
+    nested = """<integrator type="aov"><string name="aovs" value="d:depth"/>
+        <integrator type="neural_radiosity"><string name="cache" value="box.npz"/></integrator>
+    </integrator>"""
+    text = Path("box.xml").read_text().replace('<integrator type="$integrator"/>', nested)
+    Path("aov.xml").write_text(
+        text.replace('<default name="integrator"', "<!--").replace('"neural_radiosity"/>', "-->")
+    )
+    assert command(f"render aov.xml {SMALL} -o a.exr") == 0
+    layers = dict(mi.Bitmap("a.exr").split())
+    assert np.array(layers["d"]).max() > 3
+    assert np.median(layers["<root>"]) > 0.03

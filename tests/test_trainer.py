@@ -75,7 +75,9 @@ def test_time_is_wall_time(room_scene):
     assert 0 < trainer.seconds < 1000
     trainer.step()
     trainer._spend(500)
-    assert trainer.progress == trainer.seconds / 1000
+    assert 0.5 <= trainer.progress < 1
+    trainer._spend(1000.001 - trainer.seconds)
+    assert trainer.done
 
 
 @pytest.mark.parametrize(

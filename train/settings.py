@@ -18,7 +18,13 @@ from .losses import LOSSES, NORMS, Loss, buffer_count
 
 DEFAULT_TIME = 60.0
 LONG_TIME, LONG_STEPS = 300.0, 20_000
-LONG_RUN = {"levels": 7, "level_scale": 2.2, "log2_table_size": 17, "width": 40, "batch_size": 4096}
+LONG_RUN = {
+    "levels": 7,
+    "level_scale": 2.35,
+    "log2_table_size": 17,
+    "width": 40,
+    "batch_size": 4096,
+}
 
 
 @dataclass(frozen=True)

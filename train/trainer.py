@@ -93,6 +93,7 @@ class Trainer:
             "mitsuba": mi.__version__,
             "steps": 0,
             "seconds": 0.0,
+            "setup_seconds": 0.0,
             "dropped_samples": 0,
             "recoveries": 0,
             "brightness": None,
@@ -144,7 +145,7 @@ class Trainer:
         trainer._optimizer.restore(state)
         trainer._snapshot = trainer._optimizer.state(), cache._model.weights
         trainer.cache._model, trainer._unit = cache._model, cache._model.radiance_unit[0]
-        for name in ("steps", "seconds", "dropped_samples", "recoveries"):
+        for name in ("steps", "seconds", "setup_seconds", "dropped_samples", "recoveries"):
             trainer._record[name] = cache.training.get(name, 0)
         return trainer
 
@@ -164,7 +165,11 @@ class Trainer:
         if self._unit == 0:
             return 1.0
         by_steps = self.steps / (self.settings.steps or math.inf)
-        by_time = self.seconds / (self.settings.time or math.inf) if self.steps else 0
+        # Set-up and the first step, which compiles, are no part of the schedule.
+        setup = self._record["setup_seconds"]
+        remaining = (self.settings.time or math.inf) - setup
+        by_time = (self.seconds - setup) / remaining if remaining > 0 else 1
+        by_time = by_time if self.steps else 0
         return min(1.0, max(by_steps, by_time))
 
     @property
@@ -198,10 +203,16 @@ class Trainer:
         self._record["brightness"] = None
         self._keep_or_roll_back(watchdog.diagnosis(seen, self._survey, self._unit, step))
         self._spend(perf_counter() - began)
+        if step == 0:
+            self._record["setup_seconds"] = self.seconds
         return seen.loss
 
     def _spend(self, seconds: float) -> None:
         self._record["seconds"] += seconds
+
+    def _require_finite(self) -> None:
+        if not watchdog.are_finite(self._optimizer.average):
+            self._keep_or_roll_back("the weights are not finite")
 
     def _keep_or_roll_back(self, fault: str | None) -> None:
         optimizer = self._optimizer
@@ -248,6 +259,7 @@ class Trainer:
             warn(f"Training dropped {dropped} non-finite samples. Check materials and lights.")
         if self._unit == 0:
             return 1.0
+        self._require_finite()
         with dr.suspend_grad():
             ratio, error = self._survey.brightness(self._scene, self.cache._model, self._starts)
         self._record["brightness"] = [ratio, error]
@@ -256,8 +268,7 @@ class Trainer:
 
     def save(self, path: PathLike) -> None:
         """Write the cache together with the optimiser's state, for ``Trainer.resume``."""
-        if not watchdog.are_finite(self._optimizer.average):
-            self._keep_or_roll_back("the weights are not finite")
+        self._require_finite()
         archive = to_archive(self.cache)
         archive.header["training"] = self._record | {"interrupted": not self.done}
         state = self._optimizer.state()
