@@ -179,11 +179,7 @@ def report(results: dict[str, Row], training: float) -> str:
 
 def measure(args: argparse.Namespace, case: Case) -> Row:
     caches = {time: args.output / f"{case.name}-{time:g}s.npz" for time in sorted(args.times)}
-    row: # A child inherits its parent's peak memory, so a small process stands in between.
-LAUNCHER = """import resource, subprocess, sys
-subprocess.check_call(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
-Row = {"training": [train(case, time, cache) for time, cache in caches.items()]}
+    row: Row = {"training": [train(case, time, cache) for time, cache in caches.items()]}
     if not args.training_only:
         cache = caches[max(caches)]
         row |= against_path(case, cache) | {"pixels": case.halves[0, ..., 0].size}
