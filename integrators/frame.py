@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 from tqdm import tqdm
 
 from neural_radiosity.transport.samples import Samples, mix
@@ -56,6 +57,21 @@ def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
     return key
 
 
+def generalise(sensor: mi.Sensor) -> None:
+    """Leave the sensor's values as they are, but in a form whose kernels serve any pose."""
+    pose = mi.traverse(sensor).get("to_world")
+    if pose is None or not dr.is_jit_v(pose.matrix) or dr.grad_enabled(pose):
+        return
+    # Mitsuba derives the projection differently after a sensor's first update.
+    sensor.parameters_changed(["x_fov"])
+    # Equal entries of a transform share a variable, so each pattern would compile a kernel.
+    matrix = np.array(pose.matrix).reshape(4, 4).astype(np.float64)
+    pose.matrix, pose.inverse_transpose = (
+        mi.Matrix4f([[dr.opaque(mi.Float, entry) for entry in row] for row in each.tolist()])
+        for each in (matrix, np.linalg.inv(matrix).T)
+    )
+
+
 @dataclass
 class Shots:
     """Finished samples, placed relative to their band."""
@@ -74,6 +90,7 @@ def shoot(
     left, top, width, group_size = (
         dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width, count)
     )
+    dr.make_opaque(seed)
     lane = dr.arange(mi.UInt32, len(pixels) * count)
     samples = Samples.grouped(seed, lane, group_size)
     pixel = dr.gather(mi.UInt32, pixels, lane // group_size)
@@ -81,8 +98,10 @@ def shoot(
     jittered = corner + samples.square(PIXEL)
 
     on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - mi.ScalarPoint2f(film.crop_offset())
+    # A time of zero times a sample would be a constant as wide as the pass, and recompile.
+    exposure = sensor.shutter_open_time()
     ray, weight = sensor.sample_ray(
-        sensor.shutter_open() + sensor.shutter_open_time() * samples.line(TIME),
+        sensor.shutter_open() + (exposure * samples.line(TIME) if exposure else 0),
         0.5,
         on_film / mi.ScalarVector2f(film.crop_size()),
         samples.square(APERTURE),
@@ -155,6 +174,7 @@ def render_frame(
     width, height = film.crop_size()
     total = dr.zeros(mi.Float, width * height * channels)
     key = sampler_seed(sensor, seed)
+    generalise(sensor)
     passes = list(bands(film, sampler.sample_count()))
     for number, band in enumerate(
         tqdm(passes, "Rendering", unit="pass", delay=2) if progress else passes

@@ -161,7 +161,7 @@ def test_hide_emitters_and_alpha_equal_those_of_path():
     for hide in (False, True):
         image = render(scene, cache, 256, hide_emitters=hide)
         assert_agrees(image, path_traced(scene, 1024, hide))
-        assert image[0, 0, 3] == pytest.approx(not hide)
+        assert image[0, 0, 3] == pytest.approx(0 if hide else 1)
 
 
 def test_seeds(room_scene, room_cache):

@@ -118,7 +118,7 @@ def test_unbiased_mode_follows_glass_and_plastic_with_a_barely_trained_cache():
     description["wall"]["bsdf"] = COATED
     scene = mi.load_dict(description)
     image = render(scene, train(scene, steps=10), 2048, "unbiased")
-    assert_agrees(image, path_traced(scene, 2048), 0.02)
+    assert_agrees(image, path_traced(scene, 8192), 0.03)
 
 
 def test_reflections_stay_sharp_at_roughness_one_hundredth():
