@@ -9,6 +9,7 @@ import mitsuba as mi
 import numpy as np
 from tqdm import tqdm
 
+from neural_radiosity.frame import reset_sampler
 from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.scenes.images import rgb
 
@@ -20,9 +21,7 @@ def render(
 ) -> np.ndarray:
     sensor = pick_sensor(scene, sensor)
     image = rgb(integrator.render(scene, sensor, seed, spp))  # mi.render would wrap our errors
-    # As in mi.render: or the next replay would trace these paths again, for the sampler's state.
-    sensor.sampler().set_samples_per_wavefront(1)
-    sensor.sampler().seed(0, 1)
+    reset_sampler(sensor)
     return image
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 from tqdm import tqdm
 
 from neural_radiosity.transport.samples import Samples, mix
@@ -57,19 +56,17 @@ def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
     return key
 
 
-def generalise(sensor: mi.Sensor) -> None:
-    """Leave the sensor's values as they are, but in a form whose kernels serve any pose."""
-    pose = mi.traverse(sensor).get("to_world")
-    if pose is None or not dr.is_jit_v(pose.matrix) or dr.grad_enabled(pose):
-        return
-    # Mitsuba derives the projection differently after a sensor's first update.
-    sensor.parameters_changed(["x_fov"])
-    # Equal entries of a transform share a variable, so each pattern would compile a kernel.
-    matrix = np.array(pose.matrix).reshape(4, 4).astype(np.float64)
-    pose.matrix, pose.inverse_transpose = (
-        mi.Matrix4f([[dr.opaque(mi.Float, entry) for entry in row] for row in each.tolist()])
-        for each in (matrix, np.linalg.inv(matrix).T)
-    )
+def reset_sampler(sensor: mi.Sensor) -> None:
+    """As ``mi.render`` does: or a replay would trace a frame again for the sampler's state."""
+    sensor.sampler().set_samples_per_wavefront(1)
+    sensor.sampler().seed(0, 1)
+
+
+def settle(sensor: mi.Sensor) -> None:
+    """Put the sensor in the state that later frames will find, so that they compile nothing."""
+    reset_sampler(sensor)
+    if "to_world" in mi.traverse(sensor):
+        sensor.parameters_changed(["to_world"])
 
 
 @dataclass
@@ -174,7 +171,7 @@ def render_frame(
     width, height = film.crop_size()
     total = dr.zeros(mi.Float, width * height * channels)
     key = sampler_seed(sensor, seed)
-    generalise(sensor)
+    settle(sensor)
     passes = list(bands(film, sampler.sample_count()))
     for number, band in enumerate(
         tqdm(passes, "Rendering", unit="pass", delay=2) if progress else passes

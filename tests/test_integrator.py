@@ -200,10 +200,10 @@ def test_a_moved_camera_compiles_nothing(room_scene, room_cache):
             return {kernel["hash"] for kernel in dr.kernel_history() if "hash" in kernel}
 
     first = kernels(0)
-    parameters["sensor.to_world"] = camera((1, 2, 2))["to_world"]
-    parameters.update()
     assert first
-    assert kernels(1) <= first
+    for seed, origin in enumerate([(1, 2, 2), (0, 0.4, 3)], 1):
+        parameters.update({"sensor.to_world": camera(origin)["to_world"]})
+        assert kernels(seed) <= first
 
 
 @pytest.mark.parametrize("wrapper", [{"type": "aov", "aovs": "d:depth"}, {"type": "moment"}])
