@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scene", default="door-gap", help=arguments.SCENE_HELP)
     parser.add_argument("--time", type=float, default=40, help="seconds of training (default: 40)")
     parser.add_argument(
-        "--reference-spp", type=arguments.integer_from(2), default=1024, metavar="N",
-        help="samples per pixel of the converged picture (default: 1024)",
+        "--reference-spp", type=arguments.integer_from(2), default=3072, metavar="N",
+        help="samples per pixel of the converged picture (default: 3072)",
     )  # fmt: skip
     arguments.add_mitsuba_arguments(parser)
 

@@ -30,9 +30,10 @@ def _save(figure: Any, path: PathLike, dpi: float = 100) -> None:
 
 def picture_grid(path: PathLike, rows: Sequence[Sequence[Panel]], caption: str = "") -> None:
     height, width = rows[0][0][1].shape[:2]
-    columns, row_inches = max(map(len, rows)), PANEL_INCHES * height / width + 0.5
+    columns, row_inches = max(map(len, rows)), PANEL_INCHES * height / width + 0.6
     figure = _figure(columns * PANEL_INCHES, len(rows) * row_inches + 0.3 * bool(caption))
     grid = figure.subplots(len(rows), columns, squeeze=False)
+    figure.get_layout_engine().set(rect=(0, 0, 1, 1 - 0.1 / figure.get_figheight()))
     for axes in grid.flat:
         axes.set_axis_off()
     for row, row_axes in zip(rows, grid, strict=True):
