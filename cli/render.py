@@ -9,11 +9,11 @@ from typing import Any
 
 import mitsuba as mi
 
-from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
+from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.scenes.errors import warn
 from neural_radiosity.scenes.images import require_image_path, write_image
-from neural_radiosity.train.survey import warn_if_untrustworthy
+from neural_radiosity.train.survey import load_and_vet
 
 from . import arguments
 
@@ -48,8 +48,7 @@ def run(args: argparse.Namespace) -> None:
     sensor = pick_sensor(scene, args.sensor)
     options = scene_options(scene)
     if args.cache is not None:
-        options["cache"] = RadianceCache.load(args.cache)
-        warn_if_untrustworthy(options["cache"])
+        options["cache"] = load_and_vet(args.cache)
     if args.mode:
         options["mode"] = args.mode
     if (args.time, args.steps) != (None, None):

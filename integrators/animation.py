@@ -18,7 +18,7 @@ from neural_radiosity.scenes.camera_path import CameraRig, Keyframes, Pose, came
 from neural_radiosity.scenes.errors import NeuralRadiosityError
 from neural_radiosity.scenes.files import PathLike, make_folder, replacing
 from neural_radiosity.scenes.images import IMAGE_SUFFIXES, write_image
-from neural_radiosity.train.survey import warn_if_untrustworthy
+from neural_radiosity.train.survey import load_and_vet
 
 from .plugin import NeuralRadiosityIntegrator, pick_sensor
 from .video import VIDEO_SUFFIXES, require_video_path, write_video
@@ -53,8 +53,7 @@ def flythrough(
     video = output.suffix.lower() in VIDEO_SUFFIXES
     _check_request(output, video, frames, frame_range, spp, image_format, fps)
     if not isinstance(cache, RadianceCache):
-        cache = RadianceCache.load(cache)
-        warn_if_untrustworthy(cache)
+        cache = load_and_vet(cache)
     cache.check(scene)
     integrator: Any = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
 

@@ -12,7 +12,7 @@ from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.scenes.fingerprint import differences
 from neural_radiosity.scenes.support import require_supported_scene
 from neural_radiosity.train import Trainer
-from neural_radiosity.train.survey import warn_if_untrustworthy
+from neural_radiosity.train.survey import load_and_vet
 
 # Scenes, or states of a scene, that an integrator remembers having trained for.
 REMEMBERED = 4
@@ -29,8 +29,7 @@ class CacheKeeper:
 
     def cache_for(self, scene: mi.Scene, sensor: mi.Sensor | None) -> RadianceCache:
         if self.given is None and not self.trained and self.path and self.path.exists():
-            self.given = RadianceCache.load(self.path)
-            warn_if_untrustworthy(self.given)
+            self.given = load_and_vet(self.path)
         if self.given is not None:
             require_supported_scene(scene)
             self.given.check(scene)

@@ -86,6 +86,12 @@ class Architecture:
     guiding: bool = option(True, "sample incident light from a learned mixture")
     guide_hidden_layers: int = option(1, "hidden layers of the guiding MLP", within=(1, 16))
     guide_width: int = option(32, "neurons per hidden layer of the guide", within=(1, 1024))
+    reflection_levels: int = option(
+        1, "further grid levels, looked up along a glossy surface's reflection", within=(0, 4)
+    )
+    wide_lobe_factor: float = option(
+        1.0, "raises sharp_lobe_pdf for rough coats, so that the cache holds more", within=(1, 1e6)
+    )
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -19,7 +19,7 @@ from .architecture import Architecture
 from .model import weight_shapes
 
 FORMAT = "neural-radiosity cache"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_HEADER_BYTES = 2**20
 MAX_ARRAY_BYTES = 2**30
 
@@ -88,6 +88,13 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
             raise ValueError(f"the fingerprint's '{name}' has the wrong shape")
 
 
+def _migrate(header: dict[str, Any]) -> None:
+    """Fill in what an earlier format's header lacks. The arrays need no change."""
+    if header["format_version"] == 1:
+        for settings in (header["architecture"], header["training"]["settings"]):
+            settings |= {"reflection_levels": 0, "wide_lobe_factor": 1.0}
+
+
 def _read(file: zipfile.ZipFile) -> Archive:
     if "header.npy" not in file.namelist():
         raise ValueError("it was not written by neural-radiosity")
@@ -95,11 +102,12 @@ def _read(file: zipfile.ZipFile) -> Archive:
     header = json.loads(_read_array(file, "header").item())
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError("it was not written by neural-radiosity")
-    if header["format_version"] != FORMAT_VERSION:
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"it has format version {header['format_version']}, and this release reads version "
+            f"it has format version {header['format_version']}, and this release reads 1 to "
             f"{FORMAT_VERSION}. For a newer file, upgrade neural-radiosity"
         )
+    _migrate(header)
     _check_contents(header, shapes)
     archive = Archive(
         header, {name: _read_array(file, name) for name in shapes if name != "header"}

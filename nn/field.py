@@ -10,7 +10,7 @@ import mitsuba as mi
 import numpy as np
 
 from . import mlp
-from .grid import HashGrid
+from .grid import HashGrid, Lookup
 
 Weights = dict[str, Any]  # of mi.TensorXf, which exists only once a variant is set
 Evaluation = Literal["fused", "batched", "batched-half"]
@@ -33,9 +33,13 @@ class Query:
         return Query(*vectors, mi.Bool(False), mi.Spectrum(0), mi.Float(0))
 
 
+def own_copy(values: mi.Float | np.ndarray) -> mi.Float:
+    """A copy in Dr.Jit's own memory. NumPy's is aligned differently, which recompiles kernels."""
+    return mi.Float(values) + dr.opaque(mi.Float, 0)
+
+
 def as_weights(arrays: dict[str, np.ndarray]) -> Weights:
-    """Copies in Dr.Jit's own memory. NumPy's is aligned differently, which recompiles kernels."""
-    weights = {key: mi.TensorXf(array) + dr.opaque(mi.Float, 0) for key, array in arrays.items()}
+    weights = {key: mi.TensorXf(own_copy(x.ravel()), x.shape) for key, x in arrays.items()}
     dr.eval(weights)
     return weights
 
@@ -72,7 +76,7 @@ class Field:
     def __call__(
         self,
         weights: Weights,
-        position: mi.Point3f,
+        lookups: list[Lookup],
         query: Query,
         other_inputs: list[mi.Float],
         active: mi.Bool,
@@ -80,8 +84,8 @@ class Field:
     ) -> list[mi.Float]:
         table, *layers = (weights[key] for key in self.shapes())
         # A NaN in a dead lane would poison the weights' gradient, even when multiplied by zero.
-        position, normal = position & active, query.normal & active
-        inputs = self.grid(table.array, position, normal, query.back, active)
+        normal = query.normal & active
+        inputs = self.grid(table.array, lookups, normal, query.back)
         inputs += [*normal, *(value & active for value in other_inputs)]
         if evaluation == "fused":
             return mlp.evaluate_fused(layers, inputs)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import drjit as dr
@@ -15,6 +15,7 @@ import mitsuba as mi
 FULL_LIFT_RESOLUTION = 150
 
 Corner = tuple[tuple["mi.Bool | bool", ...], "mi.Float"]
+Lookup = tuple["mi.Point3f", "mi.Bool"]  # a position, and the lanes that need it
 
 
 def simplex_corners(t: mi.Point3f) -> Iterator[Corner]:
@@ -62,15 +63,16 @@ class HashGrid:
     def __call__(
         self,
         table: mi.Float,
-        position: mi.Point3f,
+        lookups: Sequence[Lookup],
         normal: mi.Vector3f,
         back: mi.Bool,
-        active: mi.Bool,
     ) -> list[mi.Float]:
+        """The features of each level, at its own one of ``lookups``."""
         corners = simplex_corners if self.interpolation == "simplex" else cube_corners
         packet = sys.modules[mi.Float.__module__].ArrayXf
         encoding, first_entry = [], 0
-        for resolution in self.resolutions:
+        for resolution, (position, active) in zip(self.resolutions, lookups, strict=True):
+            position = position & active
             side = self._side(resolution)
             # Lifting the lookup gives the two sides of a thin slab different cells.
             lift = self.normal_offset * (1 + normal * min(1, resolution / FULL_LIFT_RESOLUTION))

@@ -15,6 +15,9 @@ from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 
 # The log of a factor per channel on all radiance.
 GAIN = "radiance.gain"
+# How far along the mirrored view direction each reflection level looks, and its resolution.
+# What a glossy surface shows at about that distance stays put there as the viewer moves.
+REFLECTION_LEVELS = ((0.4, 20.0), (0.13, 45.0), (0.04, 120.0), (0.013, 330.0))
 
 
 @dataclass
@@ -48,6 +51,7 @@ def activation(x: mi.Spectrum, floor: float) -> mi.Spectrum:
 def radiance_field(architecture: Architecture, channels: int) -> Field:
     a = architecture
     resolutions = tuple(a.base_resolution * a.level_scale**level for level in range(a.levels))
+    resolutions += tuple(resolution for _, resolution in REFLECTION_LEVELS[: a.reflection_levels])
     grid = HashGrid(resolutions, a.features, 2**a.log2_table_size, a.interpolation, a.normal_offset)
     inputs, outputs = (6, 3 * channels) if a.head == "factored" else (6 + channels, channels)
     sizes = (grid.output_size + 3 + inputs, *[a.width] * a.hidden_layers, outputs)
@@ -102,16 +106,21 @@ class Model:
         """Radiance that the smooth lobes of the surface scatter towards the viewer."""
         channels = len(query.albedo)
         position = self._locate(query)
+        cosine = dr.dot(query.direction, query.normal)
+        mirrored = 2 * cosine * query.normal - query.direction
+        lookups = [(position, active)] * self.architecture.levels
+        for reach, _ in REFLECTION_LEVELS[: self.architecture.reflection_levels]:
+            reflected = dr.clip(position + reach * mirrored, -1, 1)
+            lookups.append((reflected, active & (query.glossy > 0)))
+
         factored = self.architecture.head == "factored"
         if factored:
-            cosine = dr.dot(query.direction, query.normal)
-            mirrored = 2 * cosine * query.normal - query.direction
             inputs = [x * query.glossy for x in (*mirrored, 1 - cosine, dr.mean(query.albedo), 1)]
         else:
             inputs = [*position, *query.direction, *query.albedo]
 
         field = radiance_field(self.architecture, channels)
-        raw = field(self.weights, position, query, inputs, active, evaluation)
+        raw = field(self.weights, lookups, query, inputs, active, evaluation)
         colours = [mi.Spectrum(raw[i : i + channels]) for i in range(0, len(raw), channels)]
         if not factored:
             return Parts((colours[0] * self.radiance_unit) & active, mi.Spectrum(0))
@@ -133,5 +142,6 @@ class Model:
             return None
         position = self._locate(query)
         field = guide_field(self.architecture)
-        outputs = field(self.weights, position, query, [*(4 * position)], active, evaluation)
+        lookups = [(position, active)] * len(field.grid.resolutions)
+        outputs = field(self.weights, lookups, query, [*(4 * position)], active, evaluation)
         return Mixture.from_outputs(outputs)

@@ -66,6 +66,14 @@ def room(unit=1.0, shift=(0, 0, 0), power=1.0, **changes):
     return {name: value for name, value in (scene | changes).items() if value is not None}
 
 
+def glossy_room():
+    """A wide lobe on the floor, and a narrow one on the ball."""
+    description = room()
+    description["floor"]["bsdf"] = {"type": "roughplastic", "alpha": 0.2}
+    description["ball"]["bsdf"] = {"type": "roughconductor", "alpha": 0.03}
+    return description
+
+
 def furnace(albedo, emission=1.0):
     """Inside a glowing sphere, radiance is emission / (1 - albedo)."""
     wall = {"type": "sphere", "flip_normals": True, "bsdf": diffuse(albedo)}

@@ -13,6 +13,7 @@ from helpers import (
     camera,
     diffuse,
     film,
+    glossy_room,
     path_traced,
     place,
     render,
@@ -29,6 +30,7 @@ from neural_radiosity.train import Trainer
 
 TESTS = Path(__file__).parent
 FORMAT_1 = TESTS / "data" / "format-1.npz"
+FORMAT_2 = TESTS / "data" / "format-2.npz"
 
 
 def test_a_saved_cache_renders_the_same_picture_in_a_new_process(
@@ -61,6 +63,26 @@ def test_format_1_opens_renders_and_resumes():
     assert trainer.steps == 601
 
 
+def test_format_2_opens_renders_and_resumes():
+    scene = mi.load_dict(glossy_room())
+    image = render(scene, RadianceCache.load(FORMAT_2), 1024)
+    assert_agrees(image, np.load(FORMAT_2.with_name("format-2-auto.npy")), 0.01)
+    assert_agrees(image, path_traced(scene, 2048))
+    trainer = Trainer.resume(scene, FORMAT_2, steps=1000)
+    trainer.step()
+    assert trainer.steps == 601
+
+
+def test_a_format_1_file_is_saved_again_whole(tmp_path):
+    RadianceCache.load(FORMAT_1).save(tmp_path / "new.npz")
+    old, new = (RadianceCache.load(path)._model for path in (FORMAT_1, tmp_path / "new.npz"))
+    assert new.architecture == old.architecture
+    with np.load(FORMAT_1) as original:
+        stored = {key: original[key] for key in original if key.startswith("weights/")}
+    assert len(stored) == len(new.weights)
+    assert all(np.array_equal(stored[f"weights/{key}"], new.weights[key]) for key in new.weights)
+
+
 def rewritten(source, path, header=None, **arrays):
     with np.load(source) as file:
         contents = dict(file)
@@ -86,7 +108,7 @@ DAMAGE = {
     "cut off": lambda source, path: path.write_bytes(source.read_bytes()[:5000]),
     "not an .npz": lambda source, path: path.write_text("<scene/>"),
     "not written by": lambda source, path: np.savez(path, weights=np.zeros(3)),
-    "version 2.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 2}),
+    "version 3.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 3}),
     "object data": lambda source, path: rewritten(source, path, extra=np.array([print])),
     "header exceeds": lambda source, path: rewritten(source, path, {"note": "x" * 2**19}),
     "arrays exceed": announce_huge_array,

@@ -66,7 +66,8 @@ def test_interpolation_reproduces_linear_functions(corners, point):
 
 def encode(grid, table, positions, back=False):
     position = mi.Point3f(np.ascontiguousarray(positions.T, np.float32))
-    return np.array(grid(mi.Float(table), position, mi.Vector3f(0), mi.Bool(back), mi.Bool(True)))
+    lookups = [(position, mi.Bool(True))] * len(grid.resolutions)
+    return np.array(grid(mi.Float(table), lookups, mi.Vector3f(0), mi.Bool(back)))
 
 
 def test_trilinear_grid_equals_drjit_hash_grid():

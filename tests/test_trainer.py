@@ -2,13 +2,24 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import QUICK, assert_agrees, furnace, path_traced, render, room, train
+from helpers import (
+    QUICK,
+    assert_agrees,
+    camera,
+    furnace,
+    glossy_room,
+    path_traced,
+    render,
+    room,
+    train,
+)
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityWarning
-from neural_radiosity.train import Trainer, gradient, losses
+from neural_radiosity.train import Trainer, gradient, losses, points
 from neural_radiosity.train.points import shape_areas, uniform_points
 from neural_radiosity.train.schedule import learning_rate
 from neural_radiosity.train.settings import override, preset_values
+from neural_radiosity.transport.replay import Replayed
 from neural_radiosity.transport.samples import Samples
 
 
@@ -168,3 +179,42 @@ def test_non_finite_samples_are_dropped_and_counted():
     assert cache.training["dropped_samples"] > 0
     assert np.isfinite(image).all()
     assert image.mean() > 0.05
+
+
+def test_walks_follow_incident_samples_in_proportion_to_their_light(room_scene):
+    count, light = 2**15, np.float32([1, 0, 3, -2])
+    down = mi.Ray3f(mi.Point3f(dr.ones(mi.Float, count), 1, 1), mi.Vector3f(0, -1, 0))
+    slants = np.tile(np.float32([0.1, 0.2, 0.3, 0.4]), count)
+    walkers = points.follow_light(
+        points.Walkers.unstarted(count),
+        room_scene.ray_intersect(down),
+        mi.Vector3f(mi.Float(slants), 1, 0),
+        mi.Float(np.tile(light, count)),
+        mi.UInt32(0),
+    )
+    taken = np.bincount(np.rint(10 * np.array(walkers.rays.direction.x)).astype(int), minlength=5)
+    share = points.FOLLOW_PROBABILITY
+    assert taken / count == pytest.approx([1 - share, share / 4, 0, share * 3 / 4, 0], abs=0.01)
+
+
+def test_the_settings_of_a_long_run_hold_glossy_light_from_any_side():
+    scene = mi.load_dict(glossy_room())
+    cache = train(scene, **preset_values("default", {"time": 600}) | QUICK)
+    assert cache.training["settings"]["wide_lobe_factor"] > 1
+    for origin in ((0, 1.6, 3.2), (-2, 1, 0.5)):
+        sensor = mi.load_dict(camera(origin))
+        ours = render(scene, cache, 256, sensor=sensor)
+        assert_agrees(ours, path_traced(scene, 2048, sensor=sensor), 0.15)
+
+
+def test_a_fault_in_a_replayed_function_leaves_replay_on():
+    def halve(x, fail):
+        if fail:
+            raise RuntimeError("a passing fault")
+        return x / 2
+
+    replayed = Replayed(halve)
+    with pytest.raises(RuntimeError, match="a passing fault"):
+        replayed(mi.Float(2, 4), True)
+    assert list(replayed(mi.Float(2, 4), False)) == [1, 2]
+    assert replayed.frozen.enabled

@@ -14,6 +14,7 @@ from neural_radiosity.train import Trainer
 from neural_radiosity.transport.rhs import sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.scatter import Scatterer, emitted
+from neural_radiosity.transport.split import lobe_threshold
 
 COATED = {"type": "roughplastic", "alpha": 0.1}
 
@@ -75,13 +76,13 @@ def test_guided_rhs_has_the_mean_of_the_unguided_one(material):
     assert np.allclose(*means, rtol=0.02, atol=1e-4)
 
 
-@pytest.mark.parametrize("sharp_light_pdf", [1e30, 3.0])
-def test_sampling_only_the_sharp_part_gives_the_sharp_part(sharp_light_pdf):
+@pytest.mark.parametrize("options", [{}, {"sharp_light_pdf": 3.0}, {"wide_lobe_factor": 2.0}])
+def test_sampling_only_the_sharp_part_gives_the_sharp_part(options):
     description = room()
     description["floor"]["bsdf"] = COATED | {"alpha": 0.4}
     scene = mi.load_dict(description)
     si, samples = floor_point(scene, 2**18), grouped(0, 2**18, 64)
-    split, means = Architecture(sharp_lobe_pdf=0.05, sharp_light_pdf=sharp_light_pdf), []
+    split, means = Architecture(sharp_lobe_pdf=0.05, **options), []
     for sharp_only in (False, True):
         scatterer, active = Scatterer(si, split, None, sharp_only), mi.Bool(True)
         direct = scatterer.direct_light(scene, samples.square(0), active)
@@ -131,3 +132,24 @@ def test_reflections_stay_sharp_at_roughness_one_hundredth():
         truth = path_traced(scene, 2048, sensor=sensor)
         error = np.square(render(scene, cache, 256, sensor=sensor) - truth) / (truth**2 + 0.01)
         assert error.mean() < 0.002
+
+
+@pytest.mark.parametrize(
+    ("material", "factor"),
+    [
+        ({"type": "roughconductor", "alpha": 0.2}, 1),
+        ({"type": "roughplastic", "alpha": 0.15, "distribution": "ggx"}, 24),
+        ({"type": "roughconductor", "alpha": 0.01}, 1),
+        ({"type": "roughplastic", "alpha": 0.05}, 1),
+        ({"type": "roughdielectric", "alpha": 0.05}, 1),
+        ({"type": "principled", "roughness": 0.1}, 1),
+        ({"type": "principled", "roughness": 0.1, "metallic": 1.0}, 1),
+        ({"type": "principled", "roughness": 0.6}, 24),
+    ],
+)
+def test_only_rough_coats_move_into_the_cache(material, factor):
+    scene = mi.load_dict({"type": "scene", "floor": {"type": "rectangle", "bsdf": material}})
+    origin = mi.Point3f(mi.Float(0, 0.5, 1, 2), 0, 1)
+    si = scene.ray_intersect(mi.Ray3f(origin, dr.normalize(-mi.Vector3f(origin))))
+    threshold = lobe_threshold(Architecture(sharp_lobe_pdf=0.5, wide_lobe_factor=24), si)
+    assert np.allclose(threshold, 0.5 * factor)

@@ -15,7 +15,7 @@ from neural_radiosity.transport.samples import Samples, mix
 
 from .objective import Objective
 from .origins import Rays
-from .points import Walkers, shape_areas, uniform_points, walk
+from .points import Walkers, follow_light, shape_areas, uniform_points, walk
 from .schedule import Restraints
 from .settings import Settings
 
@@ -57,8 +57,10 @@ def _chunk_gradient(
     trained = {key: value for key, value in weights.items() if key.split(".")[0] in loss_scales}
     dr.enable_grad(trained)
     model = dataclasses.replace(model, weights=weights)
-    losses, totals = objective(scene, model, si, seed, *restraints, use_guide)
-    dr.schedule(totals)
+    losses, totals, estimate = objective(scene, model, si, seed, *restraints, use_guide)
+    if isinstance(source, Rays):
+        walkers = follow_light(walkers, si, estimate.directions, estimate.from_cache, mix(seed, 3))
+    dr.schedule(totals, walkers)
     total = sum(losses[network] * scale for network, scale in loss_scales.items())
     dr.backward(total, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
     return dr.grad(trained), [dr.sum(column) for column in totals], walkers

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -16,6 +14,7 @@ from neural_radiosity.transport.rhs import sample_rhs
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.surface import describe, has_lobe
 
+from .lanes import draw, take
 from .losses import Loss, buffer_count, differentiates_rhs
 
 # Beyond this width, matrix products beat a network fused into the ray kernel.
@@ -28,25 +27,14 @@ DARKNESS = 0.1
 SHARP_WEIGHT = 0.15
 
 
-def take(values: Any, index: mi.UInt32) -> Any:
-    """Gather from each array of a tree of dataclasses and lists."""
-    if values is None:
-        return None
-    if isinstance(values, list):
-        return [take(value, index) for value in values]
-    if dataclasses.is_dataclass(values):
-        kind: Any = type(values)
-        return kind(*take(list(vars(values).values()), index))
-    return dr.gather(type(values), values, index)
-
-
 @dataclass
 class Estimate:
-    """Right-hand sides of a batch, and the single samples that the guide learns from."""
+    """Right-hand sides of a batch, and the single samples that steer the guide and the walks."""
 
     buffers: list[Parts]
     directions: mi.Vector3f
     contributions: mi.Float
+    from_cache: mi.Float  # the part of each contribution that was read from the cache
     dropped: mi.Float  # non-finite samples
 
 
@@ -98,15 +86,20 @@ class Objective:
         rhs.incidence.weight &= finite
         value = rhs.value(cached)
         columns = [value.smooth & finite, value.sharp & finite, dr.select(finite, 1.0, 0.0)]
-        contributions = dr.detach(dr.mean(rhs.bounce.weight * rhs.incident(cached))) & finite
+        contributions = [
+            dr.detach(dr.mean(rhs.bounce.weight * incident)) & finite
+            for incident in (rhs.incident(cached), rhs.incidence.weight * cached)
+        ]
         # Unevaluated, each column would run the ray kernel again.
-        dr.eval(columns, *([] if guide is None else [contributions, rhs.bounce.ray.d]))
+        dr.eval(columns, contributions, rhs.bounce.ray.d)
 
         smooth, sharp, kept = (dr.block_sum(column, per_buffer) for column in columns)
         means = Parts(smooth / dr.maximum(kept, 1), sharp / dr.maximum(kept, 1))
         first = dr.arange(mi.UInt32, count) * self.buffers
         buffers = [means] if self.buffers == 1 else [take(means, first + i) for i in range(2)]
-        return Estimate(buffers, rhs.bounce.ray.d, contributions, per_buffer - kept)
+        return Estimate(
+            buffers, rhs.bounce.ray.d, contributions[0], contributions[1], per_buffer - kept
+        )
 
     def residual_loss(self, lhs: Parts, buffers: list[Parts], unit: mi.Float) -> mi.Float:
         """The loss of each part, with the other part held equal on both sides."""
@@ -116,16 +109,11 @@ class Objective:
         return self.loss(*smooth) + SHARP_WEIGHT * self.loss(*sharp)
 
     def guide_loss(
-        self, guide: Mixture, estimate: Estimate, brightness: mi.Float, samples: Samples
+        self, guide: Mixture, estimate: Estimate, brightness: mi.Float, seed: mi.UInt32
     ) -> mi.Float:
         """Cross-entropy of the guide, on one sample per point drawn by its contribution."""
-        first = dr.arange(mi.UInt32, dr.width(brightness)) * self.incident_samples
-        total, chosen = mi.Float(0), first
-        for offset in range(self.incident_samples):
-            contribution = dr.maximum(take(estimate.contributions, first + offset), 0)
-            total = total + contribution
-            replace = samples.shared(offset) * total < contribution
-            chosen = dr.select(replace, first + offset, chosen)
+        points = dr.width(brightness)
+        chosen, total = draw(estimate.contributions, points, self.incident_samples, seed)
         weight = dr.minimum(total / (self.incident_samples * brightness), GUIDE_WEIGHT_LIMIT)
         direction = take(estimate.directions, chosen) & (total > 0)
         return -weight * dr.log(guide.pdf(direction) + 1e-5)
@@ -139,8 +127,8 @@ class Objective:
         target_limit: mi.Float,
         white_damping: mi.Float,
         use_guide: bool,
-    ) -> tuple[dict[str, mi.Float], list[mi.Float]]:
-        """Each network's loss at the points ``si``, and the columns of the step's statistics."""
+    ) -> tuple[dict[str, mi.Float], list[mi.Float], Estimate]:
+        """Each network's loss at ``si``, the columns of the step's statistics, and the samples."""
         with dr.suspend_grad():
             active = has_lobe(si, mi.BSDFFlags.Smooth)
             query = describe(si, active)
@@ -162,10 +150,9 @@ class Objective:
         buffers = [limited(parts) for parts in estimate.buffers]
         losses = {"radiance": self.residual_loss(lhs, buffers, model.radiance_unit) & active}
         if guide is not None and dr.grad_enabled(guide):
-            samples = Samples.grouped(mix(seed, 1), dr.arange(mi.UInt32, dr.width(si)))
-            loss = self.guide_loss(guide, estimate, brightness * model.radiance_unit, samples)
+            loss = self.guide_loss(guide, estimate, brightness * model.radiance_unit, mix(seed, 1))
             losses["guide"] = loss & active
 
         logs = [dr.log(1 + level(side)) for side in (lhs, estimate.buffers[0])]
         count = dr.select(active, 1.0, 0.0)
-        return losses, [count, dr.detach(losses["radiance"]), *logs, estimate.dropped]
+        return losses, [count, dr.detach(losses["radiance"]), *logs, estimate.dropped], estimate

@@ -10,7 +10,7 @@ import mitsuba as mi
 import numpy as np
 from drjit.opt import SGD, Adam, GradScaler, Muon
 
-from neural_radiosity.nn.field import Weights
+from neural_radiosity.nn.field import Weights, own_copy
 from neural_radiosity.nn.model import GAIN
 from neural_radiosity.transport.replay import Replayed
 
@@ -143,7 +143,7 @@ class Optimizer:
 
     def restore(self, state: Mapping[str, mi.Float | np.ndarray]) -> None:
         def read(name: str) -> mi.Float:
-            return mi.Float(state[name]) + dr.opaque(mi.Float, 0)  # a copy in Dr.Jit's memory
+            return own_copy(state[name])
 
         for name, network in self.networks.items():
             if network.scaler is not None:

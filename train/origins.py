@@ -21,11 +21,6 @@ class Rays:
     origin: mi.Point3f
     direction: mi.Vector3f
 
-    def take(self, index: mi.UInt32) -> Rays:
-        return Rays(
-            dr.gather(mi.Point3f, self.origin, index), dr.gather(mi.Vector3f, self.direction, index)
-        )
-
 
 def _as_rows(ray: mi.Ray3f, count: int) -> np.ndarray:
     dr.eval(ray.o, ray.d)

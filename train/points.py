@@ -11,9 +11,11 @@ from neural_radiosity.scenes.errors import NeuralRadiosityError
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.surface import has_lobe
 
+from .lanes import draw, take
 from .origins import RAY_COUNT, Rays
 
 RESTART_PROBABILITY = 0.45
+FOLLOW_PROBABILITY = 0.6
 ATTEMPTS = 6
 JITTER = 0.005
 
@@ -46,7 +48,7 @@ def walk(
 
     while dr.hint(searching, label="training walk", exclude=[scene, starts, samples]):
         here = samples.fork(attempt)
-        start = starts.take(mix(here.key, 0) % RAY_COUNT)
+        start = take(starts, mix(here.key, 0) % RAY_COUNT)
         jitter = JITTER * mi.warp.square_to_uniform_sphere(here.square(1))
         ray[~alive] = mi.Ray3f(start.origin, dr.normalize(start.direction + jitter))
 
@@ -58,6 +60,26 @@ def walk(
         searching = ~has_lobe(si, mi.BSDFFlags.Smooth) & (attempt < ATTEMPTS)
 
     return si, Walkers(Rays(ray.o, ray.d), alive & (samples.shared(0) >= RESTART_PROBABILITY))
+
+
+def follow_light(
+    walkers: Walkers,
+    si: mi.SurfaceInteraction3f,
+    directions: mi.Vector3f,
+    light: mi.Float,
+    seed: mi.UInt32,
+) -> Walkers:
+    """Send some walkers at ``si`` along an incident sample, drawn by the ``light`` that it brought.
+
+    A relative loss neglects small, bright places, such as a lamp's reflection in a floor. Unless
+    they get points in proportion to the light that they pass on, the whole room ends up dark.
+    """
+    count = dr.width(walkers)
+    chosen, total = draw(light, count, dr.width(light) // count, seed)
+    ray = si.spawn_ray(take(directions, chosen))
+    chance = Samples.grouped(mix(seed, 0), dr.arange(mi.UInt32, count)).shared(0)
+    follows = (total > 0) & (chance < FOLLOW_PROBABILITY)
+    return Walkers(dr.select(follows, Rays(ray.o, ray.d), walkers.rays), walkers.alive)
 
 
 def shape_areas(scene: mi.Scene) -> mi.DiscreteDistribution:

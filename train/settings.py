@@ -22,7 +22,9 @@ LONG_RUN = {
     "levels": 7,
     "level_scale": 2.35,
     "log2_table_size": 17,
+    "reflection_levels": 2,
     "width": 40,
+    "wide_lobe_factor": 24.0,
     "batch_size": 4096,
 }
 
@@ -115,6 +117,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "level_scale": 2.0,
         "interpolation": "trilinear",
         "normal_offset": 0.0,
+        "reflection_levels": 0,
         "hidden_layers": 6,
         "width": 512,
         "head": "linear",

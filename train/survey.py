@@ -13,10 +13,12 @@ from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.bounds import robust_bounds
 from neural_radiosity.scenes.errors import warn
+from neural_radiosity.scenes.files import PathLike
 from neural_radiosity.transport.paths import Plan, Strategy, Vertex, trace
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.strategies import read_cache
 
+from .lanes import take
 from .origins import Rays
 
 SURVEY_RAYS = 1024
@@ -29,7 +31,7 @@ MOST_TRACED_LIGHTS = 16
 def inhabited_bounds(scene: mi.Scene, starts: Rays) -> tuple[np.ndarray, float]:
     """A cube around the places where surfaces see each other, which is where light has detail."""
     lane = dr.arange(mi.UInt32, BOUNDS_RAYS)
-    rays, samples = starts.take(lane), Samples.grouped(mi.UInt32(0), lane)
+    rays, samples = take(starts, lane), Samples.grouped(mi.UInt32(0), lane)
     ray, hits = mi.Ray3f(rays.origin, rays.direction), []
     for depth in range(2):
         dr.make_opaque(ray, direction_sample := samples.square(depth))
@@ -71,7 +73,7 @@ def _radiance(
         return Plan(value, trace_weight, trace_weight)
 
     lane = dr.arange(mi.UInt32, SURVEY_RAYS * PATHS_PER_RAY)
-    rays = starts.take(lane // PATHS_PER_RAY)
+    rays = take(starts, lane // PATHS_PER_RAY)
     ray = mi.Ray3f(rays.origin, rays.direction)
     samples = Samples.grouped(mi.UInt32(0), lane, PATHS_PER_RAY)
     radiance = trace(scene, model, Strategy(plan), ray, samples, mi.Bool(True)).total()
@@ -106,6 +108,13 @@ class Survey:
         ratio = cached.sum() / traced.sum()
         error = np.sqrt(np.square(cached - ratio * traced).sum()) / traced.sum()
         return float(ratio), float(error)
+
+
+def load_and_vet(path: PathLike) -> RadianceCache:
+    """Load a cache in order to render it."""
+    cache = RadianceCache.load(path)
+    warn_if_untrustworthy(cache)
+    return cache
 
 
 def warn_if_untrustworthy(cache: RadianceCache) -> None:

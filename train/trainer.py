@@ -24,6 +24,7 @@ from neural_radiosity.scenes.support import require_supported_scene
 
 from . import watchdog
 from .gradient import GradientEstimator, statistics
+from .lanes import take
 from .optimizer import Optimizer
 from .origins import starting_rays
 from .schedule import learning_rate, restraints
@@ -84,7 +85,7 @@ class Trainer:
             self._starts = starting_rays(scene, hints, self.settings.seed)
             self._gradient = GradientEstimator(scene, self.settings, self._starts)
             model = self._initial_model(start_from)
-            rays = self._starts.take(dr.arange(mi.UInt32, FINGERPRINT_RAYS))
+            rays = take(self._starts, dr.arange(mi.UInt32, FINGERPRINT_RAYS))
             fingerprint = take_fingerprint(scene, np.vstack([rays.origin, rays.direction]).T)
         self._optimizer = Optimizer(self.settings, model.weights)
         self._snapshot = self._optimizer.state(), model.weights

@@ -13,6 +13,7 @@ class Replayed:
     """``dr.freeze``, made safe for a process in which scenes come and go."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
         # Each other scene that is loaded or freed causes a new recording, which is no fault.
         self.frozen = dr.freeze(function, limit=8, warn_after=2**30)
 
@@ -25,8 +26,9 @@ class Replayed:
         except RuntimeError:
             # Some scenes cannot be recorded: one without lights beside one with them, or one
             # whose Python plugins hide their arrays. Any other fault is raised again here.
+            result = self.function(*arguments)
             self.frozen.enabled = False
+            return result
         finally:
             if collecting:
                 gc.enable()
-        return self.frozen(*arguments)

@@ -44,9 +44,13 @@ class Samples:
     def grouped(seed: mi.UInt32, lane: mi.UInt32, count: mi.UInt32 | int = 1) -> Samples:
         """Groups of ``count`` consecutive lanes."""
         group = lane // count
-        return Samples(
-            mix(mix(seed, 0), group), lane - group * count, 0xFFFFFFFF // mi.UInt32(count)
-        )
+        return Samples.member(seed, group, lane - group * count, mi.UInt32(count))
+
+    @staticmethod
+    def member(seed: mi.UInt32, group: mi.UInt32, index: mi.UInt32, count: mi.UInt32) -> Samples:
+        """Member ``index`` of the ``count`` in ``group``."""
+        # Idle SIMD lanes gather zeros, and an integer division by zero ends the process.
+        return Samples(mix(mix(seed, 0), group), index, 0xFFFFFFFF // dr.maximum(count, 1))
 
     def fork(self, salt: mi.UInt32 | int) -> Samples:
         """Another set of dimensions, such as those of the next bounce."""

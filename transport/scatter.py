@@ -12,7 +12,7 @@ from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
 
 from .packets import where
-from .split import all_but_diffuse, sharp_light_share, sharp_lobe, sharp_lobe_share
+from .split import all_but_diffuse, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
 from .surface import has_lobe
 
 GUIDED_SHARE = 0.5
@@ -52,7 +52,7 @@ class Bounce:
         )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Scatterer:
     """Samples the light that the surfaces ``si`` scatter towards ``si.wi``.
 
@@ -63,6 +63,9 @@ class Scatterer:
     split: Architecture
     guide: Mixture | None = None
     sharp_only: bool = False
+
+    def __post_init__(self) -> None:
+        self.threshold = lobe_threshold(self.split, self.si)
 
     def _guided_share(self) -> mi.Float:
         # The guide does not know the viewing direction, on which metal and glass depend entirely.
@@ -87,10 +90,12 @@ class Scatterer:
         outgoing = si.to_local(sample.d)
         if self.sharp_only and not self.split.traces_lights():
             value, bsdf_pdf = si.bsdf().eval_pdf(all_but_diffuse(), si, outgoing, active)
-            sharp_value, glossy_pdf = value * sharp_lobe_share(self.split, bsdf_pdf), bsdf_pdf
+            sharp_value, glossy_pdf = value * sharp_lobe_share(self.threshold, bsdf_pdf), bsdf_pdf
         else:
             value, bsdf_pdf = si.bsdf().eval_pdf(mi.BSDFContext(), si, outgoing, active)
-            sharp_value, glossy_pdf = sharp_lobe(self.split, si, outgoing, value, bsdf_pdf, active)
+            sharp_value, glossy_pdf = sharp_lobe(
+                self.threshold, si, outgoing, value, bsdf_pdf, active
+            )
 
         bounce_pdf = glossy_pdf if self.sharp_only else self.pdf(sample.d, bsdf_pdf)
         mis = dr.select(sample.delta, 1, power_heuristic(sample.pdf, bounce_pdf))
@@ -138,10 +143,12 @@ class Scatterer:
             weight = dr.select(delta, weight / (1 - share), (value / pdf) & (pdf > 0))
 
         if self.sharp_only:
-            sharp_weight, glossy_pdf = weight * sharp_lobe_share(self.split, pdf), pdf
+            sharp_weight, glossy_pdf = weight * sharp_lobe_share(self.threshold, pdf), pdf
         else:
             smooth = active & ~delta & (pdf > 0)
-            sharp_value, glossy_pdf = sharp_lobe(self.split, si, outgoing, value, bsdf_pdf, smooth)
+            sharp_value, glossy_pdf = sharp_lobe(
+                self.threshold, si, outgoing, value, bsdf_pdf, smooth
+            )
             sharp_weight = (sharp_value / pdf) & smooth
 
         return Bounce(

@@ -12,6 +12,9 @@ from neural_radiosity.nn.architecture import Architecture
 
 from .surface import has_lobe
 
+# A microfacet lobe's density peaks near 1 / (4 pi alpha^2 cos): these are alphas of 0.14 and 0.11.
+WIDE_PEAK, NARROW_PEAK = 4.0, 6.5
+
 
 def all_but_diffuse() -> mi.BSDFContext:
     context = mi.BSDFContext()
@@ -19,15 +22,28 @@ def all_but_diffuse() -> mi.BSDFContext:
     return context
 
 
-def sharp_lobe_share(split: Architecture, glossy_pdf: mi.Float) -> mi.Float:
-    """The share of a glossy lobe's value that is sharp: its peak, above a flat top."""
+def lobe_threshold(split: Architecture, si: mi.SurfaceInteraction3f) -> mi.Float:
+    """The density above which the glossy lobes at ``si`` are sharp."""
     if split.head != "factored":
-        return mi.Float(0)
-    return dr.select(glossy_pdf > split.sharp_lobe_pdf, 1 - split.sharp_lobe_pdf / glossy_pdf, 0)
+        return mi.Float(dr.inf)
+    if split.wide_lobe_factor == 1:
+        return mi.Float(split.sharp_lobe_pdf)
+    # Bare metal shows nothing but its reflection, and so every flaw in a cached one.
+    coated = has_lobe(si, mi.BSDFFlags.Glossy) & has_lobe(si, mi.BSDFFlags.Diffuse)
+    central, _ = si.bsdf().sample(all_but_diffuse(), si, 0.5, mi.Point2f(0.5), coated)
+    peak = central.pdf * dr.abs(si.wi.z)
+    wideness = dr.clip((NARROW_PEAK - peak) / (NARROW_PEAK - WIDE_PEAK), 0, 1)
+    known = coated & (peak > 0) & mi.has_flag(central.sampled_type, mi.BSDFFlags.Glossy)
+    return split.sharp_lobe_pdf * dr.lerp(1, split.wide_lobe_factor, wideness & known)
+
+
+def sharp_lobe_share(threshold: mi.Float, glossy_pdf: mi.Float) -> mi.Float:
+    """The share of a glossy lobe's value that is sharp: its peak, above a flat top."""
+    return dr.select(glossy_pdf > threshold, 1 - threshold / glossy_pdf, 0)
 
 
 def sharp_lobe(
-    split: Architecture,
+    threshold: mi.Float,
     si: mi.SurfaceInteraction3f,
     outgoing: mi.Vector3f,
     value: mi.Spectrum,
@@ -39,7 +55,7 @@ def sharp_lobe(
     mixed = glossy & has_lobe(si, mi.BSDFFlags.Diffuse)
     glossy_only = si.bsdf().eval_pdf(all_but_diffuse(), si, outgoing, mixed)
     value, pdf = dr.select(mixed, glossy_only, (value, pdf))
-    return (value * sharp_lobe_share(split, pdf)) & glossy, pdf & glossy
+    return (value * sharp_lobe_share(threshold, pdf)) & glossy, pdf & glossy
 
 
 def sharp_light_share(split: Architecture, emitter_pdf: mi.Float, glossy_pdf: mi.Float) -> mi.Float:
