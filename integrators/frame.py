@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from neural_radiosity.transport.samples import Samples, mix
 
-from .adaptive import allocate, can_adapt
+from .adaptive import Noise, allocate, rounds, weights
+from .groups import Groups
 
 # Given rays and their random numbers: radiance, and whether it counts towards alpha.
-Shader = Callable[["mi.Ray3f", Samples, int], tuple["mi.Spectrum", "mi.Bool"]]
+Shader = Callable[["mi.Ray3f", Samples, Groups], tuple["mi.Spectrum", "mi.Bool"]]
 
 SAMPLES_PER_PASS = 2**22
 PIXEL, APERTURE, TIME = range(3)
@@ -73,24 +74,19 @@ def settle(sensor: mi.Sensor) -> None:
 class Shots:
     """Finished samples, placed relative to their band."""
 
-    pixel: mi.UInt32
+    groups: Groups
     position: mi.Point2f
     radiance: mi.Spectrum
     opaque: mi.Bool
 
 
-def shoot(
-    shade: Shader, sensor: mi.Sensor, band: Band, pixels: mi.UInt32, count: int, seed: mi.UInt32
-) -> Shots:
-    """``count`` samples in each of ``pixels``, which are numbered within the band."""
+def shoot(shade: Shader, sensor: mi.Sensor, band: Band, groups: Groups, seed: mi.UInt32) -> Shots:
     film = sensor.film()
-    left, top, width, group_size = (
-        dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width, count)
+    left, top, width = (
+        dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width)
     )
     dr.make_opaque(seed)
-    lane = dr.arange(mi.UInt32, len(pixels) * count)
-    samples = Samples.grouped(seed, lane, group_size)
-    pixel = dr.gather(mi.UInt32, pixels, lane // group_size)
+    samples, pixel = groups.samples(seed), groups.pixel
     corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
     jittered = corner + samples.square(PIXEL)
 
@@ -104,9 +100,9 @@ def shoot(
         samples.square(APERTURE),
     )
     position = corner if film.rfilter().is_box_filter() else jittered
-    dr.schedule(pixel, position)
-    radiance, opaque = shade(ray, samples, count)
-    return Shots(pixel, position, radiance * weight, opaque)
+    dr.schedule(position)
+    radiance, opaque = shade(ray, samples, groups)
+    return Shots(groups, position, radiance * weight, opaque)
 
 
 def splat(block: mi.ImageBlock, film: mi.Film, shots: Shots, weight: mi.Float) -> None:
@@ -119,25 +115,22 @@ def splat(block: mi.ImageBlock, film: mi.Film, shots: Shots, weight: mi.Float) -
 
 
 def render_band(
-    shade: Shader, sensor: mi.Sensor, band: Band, seed: mi.UInt32, adaptive: bool
+    shade: Shader, sensor: mi.Sensor, band: Band, channels: int, seed: mi.UInt32, adaptive: bool
 ) -> mi.ImageBlock:
     film = sensor.film()
-    channels = 5 if mi.has_flag(film.flags(), mi.FilmFlags.Alpha) else 4
     block = mi.ImageBlock(
         [band.width, band.height], [0, 0], channels, film.rfilter(), True,
         coalesce=band.spp >= 4, warn_negative=False, warn_invalid=False,
     )  # fmt: skip
-    pixels = dr.arange(mi.UInt32, band.width * band.height)
-    if not (adaptive and can_adapt(band.spp)):
-        splat(block, film, shoot(shade, sensor, band, pixels, band.spp, seed), mi.Float(1))
-        return block
-
-    count = band.spp // 2
-    even = shoot(shade, sensor, band, pixels, count, seed)
-    noisy_pixels, groups = allocate(even.radiance, count, band.width)
-    for shots in (even, shoot(shade, sensor, band, noisy_pixels, count, mix(seed, 0))):
-        # Every pixel keeps the same total weight, as the reconstruction filter assumes.
-        splat(block, film, shots, 2 / mi.Float(1 + dr.gather(mi.UInt32, groups, shots.pixel)))
+    size, shares = rounds(band.spp) if adaptive else (band.spp, ())
+    taken = [shoot(shade, sensor, band, Groups.one_each(band.width * band.height, size), seed)]
+    noise = Noise(band.width)
+    for number, share in enumerate(shares):
+        noise.observe(taken[-1].groups, taken[-1].radiance)
+        groups = allocate(noise.need(), size, share)
+        taken.append(shoot(shade, sensor, band, groups, mix(seed, number)))
+    for shots, weight in zip(taken, weights([shots.groups for shots in taken]), strict=True):
+        splat(block, film, shots, shots.groups.per_sample(weight))
     return block
 
 
@@ -178,7 +171,8 @@ def render_frame(
     ):
         if number:
             dr.sync_thread()  # or queued passes would hold their buffers all at once
-        block = render_band(shade, sensor, band, mix(key, dr.opaque(mi.UInt32, number)), adaptive)
+        band_seed = mix(key, dr.opaque(mi.UInt32, number))
+        block = render_band(shade, sensor, band, channels, band_seed, adaptive)
         add_band(total, film, band, block)
     image = mi.TensorXf(total, (height, width, channels))
     film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))

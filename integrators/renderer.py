@@ -18,6 +18,7 @@ from neural_radiosity.transport.strategies import MODES
 
 from .fireflies import without_fireflies
 from .frame import render_frame
+from .groups import Groups
 from .keeper import CacheKeeper
 from .options import Options
 
@@ -63,10 +64,10 @@ class Renderer:
         model, options = self.model_for(scene, sensor), self.options
         settings = options.mode, options.hide_emitters, options.rr_depth
 
-        def shade(ray: mi.Ray3f, samples: Samples, spp: int) -> tuple[mi.Spectrum, mi.Bool]:
+        def shade(ray: mi.Ray3f, samples: Samples, groups: Groups) -> tuple[mi.Spectrum, mi.Bool]:
             light = self.replayed_trace(scene, model, ray, samples, True, *settings)
             if options.mode == "auto":
-                return without_fireflies(light, spp, model.radiance_unit), light.opaque
+                return without_fireflies(light, groups, model.radiance_unit), light.opaque
             return light.total(), light.opaque
 
         with dr.suspend_grad():

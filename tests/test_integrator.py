@@ -190,13 +190,14 @@ def test_replayed_frames_equal_freshly_traced_ones(room_scene, room_cache):
         assert np.allclose(render(room_scene, room_cache, spp, seed=seed), replayed, atol=1e-5)
 
 
-def test_a_moved_camera_compiles_nothing(room_scene, room_cache):
+@pytest.mark.parametrize("spp", [16, 64])
+def test_a_moved_camera_compiles_nothing(room_scene, room_cache, spp):
     integrator, parameters = NeuralRadiosityIntegrator(room_cache), mi.traverse(room_scene)
 
     def kernels(seed):
         with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
             dr.kernel_history()
-            dr.eval(mi.render(room_scene, integrator=integrator, spp=16, seed=seed))
+            dr.eval(mi.render(room_scene, integrator=integrator, spp=spp, seed=seed))
             return {kernel["hash"] for kernel in dr.kernel_history() if "hash" in kernel}
 
     first = kernels(0)
@@ -216,7 +217,7 @@ def test_nesting(wrapper):
 
 
 def test_an_integrator_that_trained_itself_follows_the_scene():
-    scene = mi.load_dict(room(integrator=PLUGIN | {"train_steps": 250}))
+    scene = mi.load_dict(room(integrator=PLUGIN | {"train_steps": 500}))
     parameters, caches = mi.traverse(scene), []
     for key, value in [
         (None, None),
@@ -273,18 +274,3 @@ def test_media_are_refused_unless_they_only_tint_glass():
     scene = scene_with("dielectric", 0.0)
     with pytest.warns(NeuralRadiosityWarning, match="absorbing medium"):
         assert_agrees(render(scene, train(scene), 256), path_traced(scene, 2048))
-
-
-def test_a_lone_firefly_is_limited_and_a_bright_edge_is_not():
-    from neural_radiosity.fireflies import without_fireflies
-    from neural_radiosity.transport.paths import Light
-
-    later = np.ones((3, 64), np.float32)
-    later[0, 5] = later[1, :8] = 1000
-    first = np.zeros_like(later)
-    first[2, 0] = 1000
-    light = Light(mi.Spectrum(mi.Float(first.ravel())), mi.Spectrum(mi.Float(later.ravel())), True)
-    result = np.array(without_fireflies(light, 64, mi.Float(1)).x).reshape(3, 64)
-    assert 1 < result[0, 5] < 100
-    result[0, 5] = 1000
-    assert np.allclose(result, first + later)

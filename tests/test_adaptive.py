@@ -1,0 +1,82 @@
+"""How the default mode shares out and weighs a frame's samples."""
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import assert_agrees, camera, film, glossy_room, render, train
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neural_radiosity import adaptive, frame
+from neural_radiosity.fireflies import without_fireflies
+from neural_radiosity.groups import Groups
+from neural_radiosity.transport.paths import Light
+
+needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
+
+
+@given(st.integers(1, 5000))
+def test_rounds_add_up_to_the_sample_count(spp):
+    size, shares = adaptive.rounds(spp)
+    assert size * (1 + sum(shares)) == spp
+
+
+@given(needs, st.integers(1, 2))
+def test_groups_follow_the_need_within_the_budget(need, most):
+    groups = adaptive.allocate(mi.UInt32(need), 8, most)
+    counts = np.array(groups.counts)
+    assert 0 < counts.sum() <= most * len(need)
+    assert np.abs(counts - counts.sum() * np.array(need) / sum(need)).max() < 1
+    assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), 8 * counts))
+
+
+@given(needs)
+def test_sums_equal_numpy_and_weights_add_up_to_one(need):
+    layouts = [Groups.one_each(len(need), 8), adaptive.allocate(mi.UInt32(need), 8, 2)]
+    total = np.zeros(len(need))
+    for groups, weight in zip(layouts, adaptive.weights(layouts), strict=True):
+        pixel = np.array(groups.pixel)
+        values = np.random.default_rng(0).random(len(pixel), np.float32)
+        assert np.allclose(groups.sums(mi.Float(values)), np.bincount(pixel, values, len(need)))
+        total += np.bincount(pixel, np.array(groups.per_sample(weight)), len(need)) / 8
+    assert np.allclose(total, 1)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_the_groups_of_a_pixel_are_stratified_together(ordered):
+    # 40 lanes leave part of the last SIMD packet idle.
+    groups = Groups(8, mi.UInt32(0, 2, 2, 2, 2), mi.UInt32(0, 1, 1), mi.UInt32(1, 0, 4))
+    point = np.array(groups.samples(dr.opaque(mi.UInt32, 3)).square(0, ordered))
+    for axis in point:
+        assert sorted((8 * axis[:8]).astype(int)) == list(range(8))
+        assert sorted((32 * axis[8:]).astype(int)) == list(range(32))
+
+
+def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
+    scene = mi.load_dict(glossy_room())
+    cache, sensor = train(scene, 100), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
+
+    def frames():
+        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(6)])
+
+    adapted = frames()
+    assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)
+    monkeypatch.setattr(frame, "rounds", lambda spp: (spp, ()))
+    even = frames()
+    assert_agrees(adapted.mean(axis=0), even.mean(axis=0), 0.02)
+    noise = [(x.var(axis=0) / (even.mean(axis=0) ** 2 + 0.01)).mean() for x in (adapted, even)]
+    assert noise[0] < noise[1]
+
+
+def test_a_lone_firefly_is_limited_and_a_bright_edge_is_not():
+    later = np.ones((3, 64), np.float32)
+    later[0, 5] = later[1, :8] = 1000
+    first = np.zeros_like(later)
+    first[2, 0] = 1000
+    light = Light(mi.Spectrum(mi.Float(first.ravel())), mi.Spectrum(mi.Float(later.ravel())), True)
+    result = np.array(without_fireflies(light, Groups.one_each(3, 64), mi.Float(1)).x)
+    result = result.reshape(3, 64)
+    assert 1 < result[0, 5] < 100
+    result[0, 5] = 1000
+    assert np.allclose(result, first + later)
