@@ -75,10 +75,10 @@ def traced_reference(
     ]
 
 
-def camera(pose: Pose, width: int, height: int, rfilter: str = "tent") -> mi.Sensor:
+def camera(pose: Pose, width: int, height: int, rfilter: str = "tent", **film: object) -> mi.Sensor:
     position, (_, up, forward) = pose.position, pose.rotation.T
     view = mi.ScalarTransform4f().look_at(*(v.tolist() for v in (position, position + forward, up)))
-    film = {"type": "hdrfilm", "width": width, "height": height, "rfilter": {"type": rfilter}}
+    film |= {"type": "hdrfilm", "width": width, "height": height, "rfilter": {"type": rfilter}}
     return mi.load_dict({"type": "perspective", "fov": pose.fov, "to_world": view, "film": film})
 
 

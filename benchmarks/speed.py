@@ -15,13 +15,15 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 from common import Case, camera, machine, open_case, parser, scene_files, table, traced_reference
+from views import reverse_view
 
-from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
 from neural_radiosity.cli.measure import path_tracer, render
-from neural_radiosity.scenes.camera_path import look_at, sensor_pose
+from neural_radiosity.scenes.camera_path import sensor_pose
 from neural_radiosity.train.metrics import image_errors
 
 SPP = 64
+REVERSE_SPP = 4096
 DENOISED_WIDTH = 640
 HD_PIXELS = 1280 * 720
 # A child inherits its parent's peak memory, so a small process stands in between.
@@ -108,33 +110,24 @@ def against_denoiser(case: Case, cache: Path) -> dict[str, tuple[float, float]]:
     }
 
 
-def reverse_view(case: Case, cache: Path, folder: Path) -> float:
-    """The error from deep in the scene, turned 140 degrees away from its own camera."""
-    pose = sensor_pose(case.sensor)
-    left, up, forward = pose.rotation.T
-    depths = render(case.scene, mi.load_dict({"type": "depth"}), 1)
-    origin = pose.position + 0.8 * np.median(depths[depths > 0]) * forward
-    direction = np.cos(np.radians(140)) * forward + np.sin(np.radians(140)) * left
-    sensor = camera(look_at(origin, origin + direction, up, 70), 64, 36)
-    halves = traced_reference(folder / f"{case.name}-reverse.npz", case.scene, sensor)
+def reverse_error(case: Case, cache: Path) -> float:
+    sensor = reverse_view(case)
+    file = cache.parent / f"{case.name}-reverse.npz"
+    halves = traced_reference(file, case.scene, sensor, REVERSE_SPP)
     image = render(case.scene, NeuralRadiosityIntegrator(cache), SPP, sensor=sensor)
     return mean_error([image], halves)
 
 
 def train(case: Case, seconds: float, cache: Path) -> Row:
-    log = cache.with_suffix(".csv")
-    memory = run_command("train", case.path, "-o", cache, "--time", seconds, "--log", log)
+    memory = run_command("train", case.path, "-o", cache, "--time", seconds)
     integrator = NeuralRadiosityIntegrator(cache)
     images = [render(case.scene, integrator, SPP, seed) for seed in range(3)]
-    step_times = np.diff(np.loadtxt(log, delimiter=",", skiprows=1, ndmin=2)[:, 1], prepend=0)
-    tenth = max(1, len(step_times) // 10)
     return {
         "seconds": seconds,
-        "steps": len(step_times),
+        "steps": RadianceCache.load(cache).training["steps"],
         "relMSE": mean_error(images, case.halves),
         "brightness": mean_error(images, case.halves, "brightness"),
-        "ms/step, first tenth": 1000 * float(np.median(step_times[:tenth])),
-        "last tenth": 1000 * float(np.median(step_times[-tenth:])),
+        "reverse view relMSE": reverse_error(case, cache),
         "peak GB": memory,
     }
 
@@ -153,7 +146,7 @@ def report(results: dict[str, Row], training: float) -> str:
         hd = row["frame"] * HD_PIXELS / row["pixels"]
         payoff = frames_to_pay_off(training, hd, hd * row["speed-up"])
         path = [row["path error"], row["path frame"]]
-        frames.append([name, row["frame"], *path, row["speed-up"], payoff, row["reverse view"]])
+        frames.append([name, row["frame"], *path, row["speed-up"], payoff])
         unbiased.append([name, *(row[f"unbiased {k}"] for k in ("error", "frame", "ratio"))])
         (error, seconds), *rivals = row["denoiser"].values()
         as_good = [time for rival_error, time in rivals if rival_error <= error]
@@ -169,7 +162,7 @@ def report(results: dict[str, Row], training: float) -> str:
             "speed-up",
             "paid off after",
         ]
-        text += "\n" + table([*header, "reverse view relMSE"], frames)
+        text += "\n" + table(header, frames)
         header = ["scene", "ours, 16 spp", "denoised, 1 spp", "denoised, 8 spp", "paid off after"]
         text += "\n" + table(header, denoised)
         header = ["scene", "unbiased relMSE", "frame (s)", "relMSE at equal time, over path's"]
@@ -184,7 +177,6 @@ def measure(args: argparse.Namespace, case: Case) -> Row:
         cache = caches[max(caches)]
         row |= against_path(case, cache) | {"pixels": case.halves[0, ..., 0].size}
         row["denoiser"] = against_denoiser(case, cache)
-        row["reverse view"] = reverse_view(case, cache, args.output)
     return row
 
 

@@ -1,0 +1,37 @@
+"""Step time and memory over 20,000 steps, beside a fixed task that shows the machine's drift."""
+
+import resource
+import sys
+from time import perf_counter
+
+import mitsuba as mi
+import numpy as np
+from common import table
+
+from neural_radiosity.cli.measure import path_tracer, render
+from neural_radiosity.scenes.loading import load_scene
+from neural_radiosity.train import Trainer
+
+STEPS, ROUND, PARTS = 20_000, 100, 5
+
+mi.set_variant("llvm_ad_rgb")
+scene, path = load_scene("door-gap", {"resx": "160", "resy": "90"}), path_tracer()
+# So many steps would select the larger network; this keeps the one that a minute gets.
+trainer = Trainer(scene, **vars(Trainer(scene).settings) | {"time": None, "steps": STEPS})
+rounds = []
+while not trainer.done:
+    began = perf_counter()
+    for _ in range(ROUND):
+        trainer.step()
+    stepped = perf_counter()
+    render(scene, path, 8)
+    step, frame = (stepped - began) / ROUND, perf_counter() - stepped
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    rounds.append([1000 * step, step / frame, gigabytes])
+
+rows = [
+    [STEPS * (index + 1) // PARTS, *np.median(part, axis=0).tolist()]
+    for index, part in enumerate(np.array_split(rounds, PARTS))
+]
+print(table(["up to step", "ms per step", "over a path frame's time", "peak GB"], rows))
