@@ -1,4 +1,7 @@
-"""Crops of a 1280x720 frame beside ``path``'s, from the caches that speed.py left."""
+"""Crops of a 1280x720 frame beside ``path``'s, from the caches that speed.py left.
+
+The pictures are the result. The errors overstate ours where the reference is noisy.
+"""
 
 from __future__ import annotations
 

@@ -86,20 +86,18 @@ class Objective:
         rhs.incidence.weight &= finite
         value = rhs.value(cached)
         columns = [value.smooth & finite, value.sharp & finite, dr.select(finite, 1.0, 0.0)]
-        contributions = [
+        contributions, from_cache = (
             dr.detach(dr.mean(rhs.bounce.weight * incident)) & finite
             for incident in (rhs.incident(cached), rhs.incidence.weight * cached)
-        ]
+        )
         # Unevaluated, each column would run the ray kernel again.
-        dr.eval(columns, contributions, rhs.bounce.ray.d)
+        dr.eval(columns, contributions, from_cache, rhs.bounce.ray.d)
 
         smooth, sharp, kept = (dr.block_sum(column, per_buffer) for column in columns)
         means = Parts(smooth / dr.maximum(kept, 1), sharp / dr.maximum(kept, 1))
         first = dr.arange(mi.UInt32, count) * self.buffers
         buffers = [means] if self.buffers == 1 else [take(means, first + i) for i in range(2)]
-        return Estimate(
-            buffers, rhs.bounce.ray.d, contributions[0], contributions[1], per_buffer - kept
-        )
+        return Estimate(buffers, rhs.bounce.ray.d, contributions, from_cache, per_buffer - kept)
 
     def residual_loss(self, lhs: Parts, buffers: list[Parts], unit: mi.Float) -> mi.Float:
         """The loss of each part, with the other part held equal on both sides."""
