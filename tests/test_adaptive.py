@@ -55,7 +55,7 @@ def test_the_groups_of_a_pixel_are_stratified_together(ordered):
 
 def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
     scene = mi.load_dict(glossy_room())
-    cache, sensor = train(scene, 100), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
+    cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
 
     def frames():
         return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(6)])
