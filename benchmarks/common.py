@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import platform
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -66,6 +67,10 @@ def open_case(args: argparse.Namespace, name: str, path: Path) -> Case:
     return Case(name, path, scene, halves)
 
 
+def cache_file(args: argparse.Namespace, case: Case, seconds: float) -> Path:
+    return args.output / f"{case.name}-{seconds:g}s.npz"
+
+
 def traced_reference(
     path: Path, scene: mi.Scene, sensor: mi.Sensor, spp: int = REFERENCE_SPP
 ) -> np.ndarray:
@@ -88,6 +93,11 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
     lines = [header, ["---"] * len(header), *rows]
     return "".join("| " + " | ".join(map(cell, line)) + " |\n" for line in lines)
+
+
+def gigabytes(maxrss: int) -> float:
+    """A peak memory from ``resource.getrusage``, whose unit depends on the system."""
+    return maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
 def machine() -> str:

@@ -9,7 +9,7 @@ import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import Case, camera, open_case, parser, scene_files, table, traced_reference
+from common import Case, cache_file, camera, open_case, parser, scene_files, table, traced_reference
 
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.cli.measure import render
@@ -40,7 +40,7 @@ def busiest_tiles(image: np.ndarray) -> list[tuple[int, int]]:
 def compare(args: argparse.Namespace, case: Case) -> list[float]:
     """Write the frame, and its crops above the references; return each crop's error."""
     pose = sensor_pose(case.sensor)
-    integrator = NeuralRadiosityIntegrator(args.output / f"{case.name}-{args.time:g}s.npz")
+    integrator = NeuralRadiosityIntegrator(cache_file(args, case, args.time))
     frame = render(case.scene, integrator, 64, sensor=camera(pose, WIDTH, HEIGHT))
     plt.imsave(args.output / f"{case.name}-frame.png", displayed(frame))
     pairs, errors = [], []

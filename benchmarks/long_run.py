@@ -1,23 +1,23 @@
 """Step time and memory over 20,000 steps, beside a fixed task that shows the machine's drift."""
 
 import resource
-import sys
 from time import perf_counter
 
 import mitsuba as mi
 import numpy as np
-from common import table
+from common import gigabytes, table
 
 from neural_radiosity.cli.measure import path_tracer, render
 from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train import Trainer
+from neural_radiosity.train.settings import LONG_RUN, Settings
 
 STEPS, ROUND, PARTS = 20_000, 100, 5
 
 mi.set_variant("llvm_ad_rgb")
 scene, path = load_scene("door-gap", {"resx": "160", "resy": "90"}), path_tracer()
 # So many steps would select the larger network; this keeps the one that a minute gets.
-trainer = Trainer(scene, **vars(Trainer(scene).settings) | {"time": None, "steps": STEPS})
+trainer = Trainer(scene, steps=STEPS, **{name: getattr(Settings(), name) for name in LONG_RUN})
 rounds = []
 while not trainer.done:
     began = perf_counter()
@@ -27,8 +27,7 @@ while not trainer.done:
     render(scene, path, 8)
     step, frame = (stepped - began) / ROUND, perf_counter() - stepped
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    rounds.append([1000 * step, step / frame, gigabytes])
+    rounds.append([1000 * step, step / frame, gigabytes(peak)])
 
 rows = [
     [STEPS * (index + 1) // PARTS, *np.median(part, axis=0).tolist()]

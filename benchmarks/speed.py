@@ -14,7 +14,18 @@ from typing import Any
 
 import mitsuba as mi
 import numpy as np
-from common import Case, camera, machine, open_case, parser, scene_files, table, traced_reference
+from common import (
+    Case,
+    cache_file,
+    camera,
+    gigabytes,
+    machine,
+    open_case,
+    parser,
+    scene_files,
+    table,
+    traced_reference,
+)
 from views import reverse_view
 
 from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
@@ -40,7 +51,7 @@ def run_command(*arguments: object) -> float:
         output = subprocess.check_output(
             [sys.executable, "-c", LAUNCHER, *command], env=os.environ | {"HOME": home}
         )
-    return int(output.split()[-1]) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return gigabytes(int(output.split()[-1]))
 
 
 def race(
@@ -171,7 +182,7 @@ def report(results: dict[str, Row], training: float) -> str:
 
 
 def measure(args: argparse.Namespace, case: Case) -> Row:
-    caches = {time: args.output / f"{case.name}-{time:g}s.npz" for time in sorted(args.times)}
+    caches = {time: cache_file(args, case, time) for time in sorted(args.times)}
     row: Row = {"training": [train(case, time, cache) for time, cache in caches.items()]}
     if not args.training_only:
         cache = caches[max(caches)]

@@ -36,7 +36,7 @@ class Groups:
 
     def samples(self, seed: mi.UInt32) -> Samples:
         index = self._lane - self.per_sample(self.starts) * self._size
-        return Samples.member(seed, self.pixel, index, self.per_sample(self.counts) * self._size)
+        return Samples.member(seed, self.pixel, index, self.per_sample(self.sample_counts()))
 
     def sums(self, values: mi.Float) -> mi.Float:
         """The sum of each pixel's ``values``. Atomics would round differently from run to run."""
