@@ -57,7 +57,7 @@ def check_options(options: Any) -> None:
 class Architecture:
     """The shape of a radiance cache and of its guiding network."""
 
-    levels: int = option(6, "levels of the hash grid", within=(1, 32))
+    levels: int = option(5, "levels of the hash grid", within=(1, 32))
     features: int = option(4, "features per level", within=(1, 16))
     log2_table_size: int = option(16, "log2 of the entries per level", within=(4, 24))
     base_resolution: int = option(6, "cells across the scene, first level", within=(1, 4096))
@@ -84,6 +84,7 @@ class Architecture:
         within=(1e-3, NEVER),
     )
     guiding: bool = option(True, "sample incident light from a learned mixture")
+    guided_share: float = option(0.7, "share of bounces that follow it", within=(0.05, 0.95))
     guide_hidden_layers: int = option(1, "hidden layers of the guiding MLP", within=(1, 16))
     guide_width: int = option(32, "neurons per hidden layer of the guide", within=(1, 1024))
     reflection_levels: int = option(
@@ -91,6 +92,9 @@ class Architecture:
     )
     wide_lobe_factor: float = option(
         1.0, "raises sharp_lobe_pdf for rough coats, so that the cache holds more", within=(1, 1e6)
+    )
+    edge_resolution: int = option(
+        800, "thin cells across the scene, in three levels for edges; 0 for none", within=(0, 2**16)
     )
 
     def __post_init__(self) -> None:

@@ -19,7 +19,7 @@ from .architecture import Architecture
 from .model import weight_shapes
 
 FORMAT = "neural-radiosity cache"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_HEADER_BYTES = 2**20
 MAX_ARRAY_BYTES = 2**30
 
@@ -77,6 +77,9 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
         raise ValueError("its header holds impossible numbers")
     if header["channels"] not in (1, 3) or bounds["radius"] == 0:
         raise ValueError("its header holds impossible numbers")
+    axes = np.array(bounds["axes"], float)
+    if axes.shape != (3, 3) or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-4):
+        raise ValueError("its grid's axes are not orthonormal")
     if not isinstance(training["settings"], dict):
         raise ValueError("its training settings are missing")
     architecture = Architecture(**header["architecture"])
@@ -90,9 +93,15 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
 
 def _migrate(header: dict[str, Any]) -> None:
     """Fill in what an earlier format's header lacks. The arrays need no change."""
-    if header["format_version"] == 1:
-        for settings in (header["architecture"], header["training"]["settings"]):
+    both = header["architecture"], header["training"]["settings"]
+    if header["format_version"] <= 1:
+        for settings in both:
             settings |= {"reflection_levels": 0, "wide_lobe_factor": 1.0}
+    if header["format_version"] <= 2:
+        for settings in both:
+            settings |= {"edge_resolution": 0, "guided_share": 0.5}
+        header["training"]["settings"] |= {"sparsity": 0.0}
+        header["bounds"] |= {"axes": np.eye(3).tolist()}
 
 
 def _read(file: zipfile.ZipFile) -> Archive:

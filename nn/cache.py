@@ -74,7 +74,11 @@ def to_archive(cache: RadianceCache) -> Archive:
     header = {
         "architecture": dataclasses.asdict(model.architecture),
         "channels": cache._channels,
-        "bounds": {"center": np.ravel(model.center).tolist(), "radius": model.radius[0]},
+        "bounds": {
+            "center": np.ravel(model.center).tolist(),
+            "axes": np.reshape(model.axes, (3, 3)).tolist(),
+            "radius": model.radius[0],
+        },
         "radiance_unit": model.radiance_unit[0],
         "training": cache.training,
     }
@@ -92,6 +96,7 @@ def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
         architecture,
         as_weights({name: weights[name] for name in weight_shapes(architecture, channel_count())}),
         mi.Point3f(header["bounds"]["center"]),
+        mi.Matrix3f(header["bounds"]["axes"]),
         mi.Float(header["bounds"]["radius"]),
         mi.Float(header["radiance_unit"]),
     )

@@ -37,28 +37,47 @@ def cube_corners(t: mi.Point3f) -> Iterator[Corner]:
 
 
 @dataclass(frozen=True)
+class Level:
+    """One lattice of a grid."""
+
+    resolution: tuple[float, float, float]  # cells across the scene, along each axis
+    table_size: int  # the most entries that it may have, a power of two
+
+    @staticmethod
+    def cubic(resolution: float, table_size: int) -> Level:
+        return Level((resolution, resolution, resolution), table_size)
+
+
+@dataclass(frozen=True)
 class HashGrid:
     """Learned features at positions in [-1, 1]^3, where the scene spans [-1/2, 1/2]^3."""
 
-    resolutions: tuple[float, ...]
+    levels: tuple[Level, ...]
     features: int
-    table_size: int
     interpolation: str
     normal_offset: float
 
     @property
     def output_size(self) -> int:
-        return len(self.resolutions) * self.features
+        return len(self.levels) * self.features
 
     @property
     def parameter_count(self) -> int:
-        return sum(self._entries(resolution) for resolution in self.resolutions) * self.features
+        return sum(len(span) for _, span in self.spans())
 
-    def _side(self, resolution: float) -> int:
-        return math.ceil(2 * (resolution + self.normal_offset)) + 2
+    def spans(self) -> Iterator[tuple[Level, range]]:
+        """Each level, and where its parameters are in the table."""
+        start = 0
+        for level in self.levels:
+            stop = start + min(self._vertices(level), level.table_size) * self.features
+            yield level, range(start, stop)
+            start = stop
 
-    def _entries(self, resolution: float) -> int:
-        return min(2 * self._side(resolution) ** 3, self.table_size)
+    def _sides(self, level: Level) -> list[int]:
+        return [math.ceil(2 * (cells + self.normal_offset)) + 2 for cells in level.resolution]
+
+    def _vertices(self, level: Level) -> int:
+        return 2 * math.prod(self._sides(level))
 
     def __call__(
         self,
@@ -70,28 +89,28 @@ class HashGrid:
         """The features of each level, at its own one of ``lookups``."""
         corners = simplex_corners if self.interpolation == "simplex" else cube_corners
         packet = sys.modules[mi.Float.__module__].ArrayXf
-        encoding, first_entry = [], 0
-        for resolution, (position, active) in zip(self.resolutions, lookups, strict=True):
+        encoding = []
+        for (level, span), (position, active) in zip(self.spans(), lookups, strict=True):
             position = position & active
-            side = self._side(resolution)
+            sides, first_entry = self._sides(level), span.start // self.features
             # Lifting the lookup gives the two sides of a thin slab different cells.
-            lift = self.normal_offset * (1 + normal * min(1, resolution / FULL_LIFT_RESOLUTION))
-            point = dr.fma(position + 1, resolution, mi.Point3f(lift))
-            cell = dr.clip(mi.Point3i(point), 0, side - 2)
-            dense = 2 * side**3 <= self.table_size
-            strides = (1, side, side**2) if dense else (1, 2654435761, 805459861)
+            reach = [min(1, cells / FULL_LIFT_RESOLUTION) for cells in level.resolution]
+            lift = self.normal_offset * (1 + normal * mi.Vector3f(reach))
+            point = dr.fma(position + 1, mi.Point3f(level.resolution), mi.Point3f(lift))
+            cell = dr.clip(mi.Point3i(point), 0, mi.Point3i(sides) - 2)
+            dense = self._vertices(level) <= level.table_size
+            strides = (1, sides[0], sides[0] * sides[1]) if dense else (1, 2654435761, 805459861)
             lower = [mi.UInt32(cell[axis]) * strides[axis] for axis in range(3)]
             # The two faces of a single sheet share no entries at all.
-            lower[2] += dr.select(back, mi.UInt32(side) * strides[2], 0)
+            lower[2] += dr.select(back, mi.UInt32(sides[2]) * strides[2], 0)
             upper = [lower[axis] + strides[axis] for axis in range(3)]
 
             blend = [mi.Float(0)] * self.features
             for corner, weight in corners(point - mi.Point3f(cell)):
                 x, y, z = map(dr.select, corner, upper, lower)
-                entry = x + y + z if dense else (x ^ y ^ z) & (self.table_size - 1)
+                entry = x + y + z if dense else (x ^ y ^ z) & (level.table_size - 1)
                 shape = (self.features, dr.width(entry, active))
                 values = dr.gather(packet, table, entry + first_entry, active, shape=shape)
                 blend = [dr.fma(values[i], weight, blend[i]) for i in range(self.features)]
             encoding += blend
-            first_entry += self._entries(resolution)
         return encoding

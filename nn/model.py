@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -10,7 +10,7 @@ import numpy as np
 
 from .architecture import Architecture
 from .field import Evaluation, Field, Query, Weights, contract
-from .grid import HashGrid
+from .grid import HashGrid, Level
 from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 
 # The log of a factor per channel on all radiance.
@@ -18,6 +18,10 @@ GAIN = "radiance.gain"
 # How far along the mirrored view direction each reflection level looks, and its resolution.
 # What a glossy surface shows at about that distance stays put there as the viewer moves.
 REFLECTION_LEVELS = ((0.4, 20.0), (0.13, 45.0), (0.04, 120.0), (0.013, 330.0))
+# An edge level's cells are this many times as wide as they are thin.
+EDGE_ASPECT = 26
+# They are few, so a larger table would stay empty.
+LARGEST_EDGE_TABLE = 2**18
 
 
 @dataclass
@@ -48,18 +52,30 @@ def activation(x: mi.Spectrum, floor: float) -> mi.Spectrum:
     return dr.square((x + dr.sqrt(dr.fma(x, x, 4))) / 2) - floor
 
 
+def edge_levels(resolution: int, table_size: int) -> list[Level]:
+    """A level for each axis, with cells that are thin along that axis only.
+
+    A shadow along a straight edge then shares a cell with many more points than a small cube holds.
+    """
+    thin, wide = resolution, resolution / EDGE_ASPECT
+    shapes = (thin, wide, wide), (wide, thin, wide), (wide, wide, thin)
+    return [Level(shape, min(table_size, LARGEST_EDGE_TABLE)) for shape in shapes if resolution]
+
+
 def radiance_field(architecture: Architecture, channels: int) -> Field:
     a = architecture
-    resolutions = tuple(a.base_resolution * a.level_scale**level for level in range(a.levels))
-    resolutions += tuple(resolution for _, resolution in REFLECTION_LEVELS[: a.reflection_levels])
-    grid = HashGrid(resolutions, a.features, 2**a.log2_table_size, a.interpolation, a.normal_offset)
+    resolutions = [a.base_resolution * a.level_scale**level for level in range(a.levels)]
+    resolutions += [resolution for _, resolution in REFLECTION_LEVELS[: a.reflection_levels]]
+    levels = [Level.cubic(resolution, 2**a.log2_table_size) for resolution in resolutions]
+    levels += edge_levels(a.edge_resolution, 2**a.log2_table_size)
+    grid = HashGrid(tuple(levels), a.features, a.interpolation, a.normal_offset)
     inputs, outputs = (6, 3 * channels) if a.head == "factored" else (6 + channels, channels)
     sizes = (grid.output_size + 3 + inputs, *[a.width] * a.hidden_layers, outputs)
     return Field("radiance", grid, sizes)
 
 
 def guide_field(architecture: Architecture) -> Field:
-    grid = HashGrid((4, 14, 48), 4, 2**13, "simplex", 0.75)
+    grid = HashGrid(tuple(Level.cubic(cells, 2**13) for cells in (4, 14, 48)), 4, "simplex", 0.75)
     hidden = [architecture.guide_width] * architecture.guide_hidden_layers
     return Field("guide", grid, (grid.output_size + 6, *hidden, LOBES * OUTPUTS_PER_LOBE))
 
@@ -96,22 +112,30 @@ class Model:
     architecture: Architecture
     weights: Weights
     center: mi.Point3f
+    axes: mi.Matrix3f  # of the grid, as rows
     radius: mi.Float
     radiance_unit: mi.Float
 
-    def _locate(self, query: Query) -> mi.Point3f:
-        return contract((query.position - self.center) / self.radius)
+    def _in_grid(self, query: Query) -> Query:
+        """``query`` in the grid's coordinates."""
+        return replace(
+            query,
+            position=contract(self.axes @ (query.position - self.center) / self.radius),
+            normal=mi.Vector3f(self.axes @ query.normal),
+            direction=mi.Vector3f(self.axes @ query.direction),
+        )
 
     def radiance(self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused") -> Parts:
         """Radiance that the smooth lobes of the surface scatter towards the viewer."""
         channels = len(query.albedo)
-        position = self._locate(query)
-        cosine = dr.dot(query.direction, query.normal)
+        query, field = self._in_grid(query), radiance_field(self.architecture, channels)
+        position, cosine = query.position, dr.dot(query.direction, query.normal)
         mirrored = 2 * cosine * query.normal - query.direction
         lookups = [(position, active)] * self.architecture.levels
         for reach, _ in REFLECTION_LEVELS[: self.architecture.reflection_levels]:
             reflected = dr.clip(position + reach * mirrored, -1, 1)
             lookups.append((reflected, active & (query.glossy > 0)))
+        lookups += [(position, active)] * (len(field.grid.levels) - len(lookups))
 
         factored = self.architecture.head == "factored"
         if factored:
@@ -119,7 +143,6 @@ class Model:
         else:
             inputs = [*position, *query.direction, *query.albedo]
 
-        field = radiance_field(self.architecture, channels)
         raw = field(self.weights, lookups, query, inputs, active, evaluation)
         colours = [mi.Spectrum(raw[i : i + channels]) for i in range(0, len(raw), channels)]
         if not factored:
@@ -140,8 +163,7 @@ class Model:
         """Where the light scattered at the surface comes from; None if the model has no guide."""
         if not self.architecture.guiding:
             return None
-        position = self._locate(query)
-        field = guide_field(self.architecture)
-        lookups = [(position, active)] * len(field.grid.resolutions)
-        outputs = field(self.weights, lookups, query, [*(4 * position)], active, evaluation)
+        query, field = self._in_grid(query), guide_field(self.architecture)
+        lookups = [(query.position, active)] * len(field.grid.levels)
+        outputs = field(self.weights, lookups, query, [*(4 * query.position)], active, evaluation)
         return Mixture.from_outputs(outputs)

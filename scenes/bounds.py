@@ -7,6 +7,9 @@ import numpy as np
 
 from .graph import triangles
 
+CANDIDATE_NORMALS = 256
+PARALLEL_WITHIN = np.radians(0.2)
+
 
 def _sort_key(shape: mi.Shape) -> tuple[float, ...]:
     if shape.is_mesh():
@@ -48,3 +51,20 @@ def robust_bounds(points: np.ndarray) -> tuple[np.ndarray, float]:
     low, high = np.quantile(points, [0.005, 0.995], axis=0)
     low, high = np.maximum(low, median - reach), np.minimum(high, median + reach)
     return (low + high) / 2, float((high - low).max() / 2) or 1.0
+
+
+def _commonest(directions: np.ndarray) -> np.ndarray:
+    """The direction, up to its sign, that most of the others share."""
+    candidates = directions[:: len(directions) // CANDIDATE_NORMALS + 1]
+    votes = (np.abs(candidates @ directions.T) > np.cos(PARALLEL_WITHIN)).sum(axis=1)
+    return candidates[votes.argmax()]
+
+
+def wall_axes(normals: np.ndarray) -> np.ndarray:
+    """Orthonormal rows along the commonest of ``normals``, and the commonest one square to it."""
+    if len(normals) == 0:
+        return np.eye(3)
+    first = _commonest(normals)
+    square = normals[np.abs(normals @ first) < np.sin(PARALLEL_WITHIN)]
+    found = [first, _commonest(square)] if len(square) else [first]
+    return np.linalg.qr(np.transpose(found), mode="complete")[0].T

@@ -74,6 +74,17 @@ def glossy_room():
     return description
 
 
+def turned(description, turn=((0.6, 0.8, 0), 35)):
+    """The same picture, from a scene whose walls follow none of the world's axes."""
+
+    def moved(part):
+        if isinstance(part, dict):
+            return part | {"to_world": place(turn=turn) @ part.get("to_world", place())}
+        return part
+
+    return {name: moved(part) for name, part in description.items()}
+
+
 def furnace(albedo, emission=1.0):
     """Inside a glowing sphere, radiance is emission / (1 - albedo)."""
     wall = {"type": "sphere", "flip_normals": True, "bsdf": diffuse(albedo)}

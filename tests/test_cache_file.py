@@ -19,6 +19,7 @@ from helpers import (
     render,
     room,
     run_python,
+    turned,
 )  # fmt: skip
 from hypothesis import given
 from hypothesis import strategies as st
@@ -31,6 +32,7 @@ from neural_radiosity.train import Trainer
 TESTS = Path(__file__).parent
 FORMAT_1 = TESTS / "data" / "format-1.npz"
 FORMAT_2 = TESTS / "data" / "format-2.npz"
+FORMAT_3 = TESTS / "data" / "format-3.npz"
 
 
 def test_a_saved_cache_renders_the_same_picture_in_a_new_process(
@@ -73,11 +75,23 @@ def test_format_2_opens_renders_and_resumes():
     assert trainer.steps == 601
 
 
-def test_a_format_1_file_is_saved_again_whole(tmp_path):
-    RadianceCache.load(FORMAT_1).save(tmp_path / "new.npz")
-    old, new = (RadianceCache.load(path)._model for path in (FORMAT_1, tmp_path / "new.npz"))
+def test_format_3_opens_renders_and_resumes():
+    scene = mi.load_dict(turned(glossy_room()))
+    image = render(scene, RadianceCache.load(FORMAT_3), 1024)
+    assert_agrees(image, np.load(FORMAT_3.with_name("format-3-auto.npy")), 0.01)
+    assert_agrees(image, path_traced(scene, 2048))
+    trainer = Trainer.resume(scene, FORMAT_3, steps=1000)
+    trainer.step()
+    assert trainer.steps == 601
+
+
+@pytest.mark.parametrize("file", [FORMAT_1, FORMAT_2], ids=["1", "2"])
+def test_an_older_file_is_saved_again_whole(tmp_path, file):
+    RadianceCache.load(file).save(tmp_path / "new.npz")
+    old, new = (RadianceCache.load(path)._model for path in (file, tmp_path / "new.npz"))
     assert new.architecture == old.architecture
-    with np.load(FORMAT_1) as original:
+    assert np.array_equal(np.reshape(new.axes, (3, 3)), np.eye(3))
+    with np.load(file) as original:
         stored = {key: original[key] for key in original if key.startswith("weights/")}
     assert len(stored) == len(new.weights)
     assert all(np.array_equal(stored[f"weights/{key}"], new.weights[key]) for key in new.weights)
@@ -108,7 +122,7 @@ DAMAGE = {
     "cut off": lambda source, path: path.write_bytes(source.read_bytes()[:5000]),
     "not an .npz": lambda source, path: path.write_text("<scene/>"),
     "not written by": lambda source, path: np.savez(path, weights=np.zeros(3)),
-    "version 3.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 3}),
+    "version 4.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 4}),
     "object data": lambda source, path: rewritten(source, path, extra=np.array([print])),
     "header exceeds": lambda source, path: rewritten(source, path, {"note": "x" * 2**19}),
     "arrays exceed": announce_huge_array,
@@ -121,6 +135,9 @@ DAMAGE = {
         source, path, {"architecture": {"width": 1e9}}
     ),
     "impossible": lambda source, path: rewritten(source, path, {"radiance_unit": -1}),
+    "not orthonormal": lambda source, path: rewritten(
+        source, path, {"bounds": {"center": [0, 0, 0], "radius": 1, "axes": [[1, 0, 0]] * 3}}
+    ),
 }
 
 

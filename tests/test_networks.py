@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from neural_radiosity.nn import mlp
 from neural_radiosity.nn.field import contract
-from neural_radiosity.nn.grid import HashGrid, cube_corners, simplex_corners
+from neural_radiosity.nn.grid import HashGrid, Level, cube_corners, simplex_corners
 from neural_radiosity.nn.mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
+from neural_radiosity.nn.model import EDGE_ASPECT, edge_levels
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -66,12 +67,12 @@ def test_interpolation_reproduces_linear_functions(corners, point):
 
 def encode(grid, table, positions, back=False):
     position = mi.Point3f(np.ascontiguousarray(positions.T, np.float32))
-    lookups = [(position, mi.Bool(True))] * len(grid.resolutions)
+    lookups = [(position, mi.Bool(True))] * len(grid.levels)
     return np.array(grid(mi.Float(table), lookups, mi.Vector3f(0), mi.Bool(back)))
 
 
 def test_trilinear_grid_equals_drjit_hash_grid():
-    grid = HashGrid((7.0,), 2, 2**13, "trilinear", 0.0)  # 16 vertices a side, both faces
+    grid = HashGrid((Level.cubic(7, 2**13),), 2, "trilinear", 0.0)  # 16 a side, both faces
     theirs = nn.HashGridEncoding(
         mi.Float, 3, n_levels=1, base_resolution=16, align_corners=True, init_scale=1.0
     )
@@ -83,12 +84,24 @@ def test_trilinear_grid_equals_drjit_hash_grid():
 
 @pytest.mark.parametrize("interpolation", ["simplex", "trilinear"])
 def test_grid_is_continuous_and_keeps_the_two_faces_apart(interpolation):
-    grid = HashGrid((3.0, 40.0), 4, 2**12, interpolation, 0.75)  # one dense level, one hashed
+    dense, hashed = Level.cubic(3, 2**12), Level.cubic(40, 2**12)
+    grid = HashGrid((dense, hashed, Level((2, 20, 1), 2**12)), 4, interpolation, 0.75)
     table = np.random.default_rng(0).random(grid.parameter_count, np.float32)
     line = np.linspace([-0.9, 0.7, -0.3], [0.8, -0.6, 0.9], 20_000)
     front = encode(grid, table, line)
     assert np.abs(np.diff(front)).max() < 0.02
     assert np.abs(front - encode(grid, table, line, back=True)).mean(axis=1).min() > 0.05
+
+
+@pytest.mark.parametrize("table_size", [2**10, 2**16])
+@pytest.mark.parametrize("thin_axis", range(3))
+def test_an_edge_level_varies_quickly_along_one_axis_only(table_size, thin_axis):
+    grid = HashGrid((edge_levels(4 * EDGE_ASPECT, table_size)[thin_axis],), 4, "trilinear", 0.75)
+    rng = np.random.default_rng(0)
+    table, points = rng.random(grid.parameter_count, np.float32), rng.uniform(-0.9, 0.9, (4000, 3))
+    here = encode(grid, table, points)
+    slopes = [np.abs(encode(grid, table, points + step) - here).mean() for step in np.eye(3) / 2000]
+    assert slopes[thin_axis] / np.delete(slopes, thin_axis) == pytest.approx(EDGE_ASPECT, rel=0.15)
 
 
 @given(st.floats(-1e6, 1e6), st.floats(1e-2, 10))

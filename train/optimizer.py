@@ -11,10 +11,12 @@ import numpy as np
 from drjit.opt import SGD, Adam, GradScaler, Muon
 
 from neural_radiosity.nn.field import Weights, own_copy
-from neural_radiosity.nn.model import GAIN
+from neural_radiosity.nn.model import GAIN, radiance_field
+from neural_radiosity.scenes.backend import channel_count
 from neural_radiosity.transport.replay import Replayed
 
 from .settings import Settings
+from .sparse import SparseAdam
 
 # Learning rates beside Muon, as multiples of the last layer's.
 MUON_RATE = 3.0
@@ -42,12 +44,17 @@ class NetworkOptimizer:
     DRJIT_STRUCT: ClassVar = {"parts": list, "scaler": object}
 
     def __init__(self, settings: Settings, weights: Weights) -> None:
-        self.parts = [Adam(0.0, beta_2=settings.beta2, epsilon=1e-15)]
+        adam = {"beta_2": settings.beta2, "epsilon": 1e-15}
+        self.parts = [Adam(0.0, **adam)]
         self.rates = dict.fromkeys(weights, 1.0)
         self.batch_size = settings.batch_size
         rest = dict(weights)
+        grid, *hidden, _ = (key for key in weights if key != GAIN)
+        field = radiance_field(settings, channel_count())
+        if settings.sparsity and grid in field.shapes():
+            self.parts.append(SparseAdam(field.grid, settings.sparsity, **adam))
+            self.parts[-1][grid] = rest.pop(grid)
         if settings.optimizer == "muon":
-            grid, *hidden, _ = (key for key in weights if key != GAIN)
             self.parts.append(Muon(0.0, {key: rest.pop(key) for key in hidden}, momentum=0.9))
             self.rates |= {grid: GRID_RATE} | dict.fromkeys(hidden, MUON_RATE)
             if GAIN in weights:

@@ -17,16 +17,19 @@ from neural_radiosity.scenes.errors import NeuralRadiosityError
 from .losses import LOSSES, NORMS, Loss, buffer_count
 
 DEFAULT_TIME = 60.0
-LONG_TIME, LONG_STEPS = 300.0, 20_000
-LONG_RUN = {
-    "levels": 7,
-    "level_scale": 2.35,
+FULL_RUN: dict[str, Any] = {"incident_samples": 16}
+LONG_RUN = FULL_RUN | {
+    "levels": 6,
+    "level_scale": 2.4,
+    "edge_resolution": 1300,
     "log2_table_size": 17,
     "reflection_levels": 2,
     "width": 40,
     "wide_lobe_factor": 24.0,
     "batch_size": 4096,
 }
+# The default preset, by the least time and steps of the budget.
+GROWTH = ((300.0, 20_000, LONG_RUN), (40.0, 2000, FULL_RUN))
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,10 @@ class Settings(Architecture):
     decay_every: int = option(12_000, "steps between stepped decays", within=(1, 2**31 - 1))
     decay_factor: float = option(1 / 3, "factor of a stepped decay", within=(1e-6, 1))
     averaging: float = option(
-        0.02, "share of the run over which rendered weights are averaged", within=(0, 1)
+        0.08, "share of the run over which rendered weights are averaged", within=(0, 1)
+    )
+    sparsity: float = option(
+        2.5, "pull of the fine grid levels to zero, against mottling", within=(0, 20)
     )
     restraints: bool = option(True, "limit targets and damp pure white early in the run")
     guide_start: int = option(0, "first step that trains the guide", within=(0, 2**31 - 1))
@@ -118,10 +124,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         "interpolation": "trilinear",
         "normal_offset": 0.0,
         "reflection_levels": 0,
+        "edge_resolution": 0,
         "hidden_layers": 6,
         "width": 512,
         "head": "linear",
         "guiding": True,
+        "guided_share": 0.5,
         "guide_hidden_layers": 3,
         "guide_width": 256,
         "guide_start": 1000,
@@ -134,6 +142,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "beta2": 0.999,
         "schedule": "stepped",
         "averaging": 0.0,
+        "sparsity": 0.0,
         "restraints": False,
         "optimizer": "adam",
         "half_precision": True,
@@ -161,5 +170,7 @@ def preset_values(preset: str, options: dict[str, Any]) -> dict[str, Any]:
     if preset not in PRESETS:
         raise NeuralRadiosityError(f"Unknown preset '{preset}'. Use one of {', '.join(PRESETS)}.")
     budget = override({}, {name: options.get(name) for name in ("time", "steps")})
-    long = (budget.time or math.inf) >= LONG_TIME and (budget.steps or math.inf) >= LONG_STEPS
-    return LONG_RUN if preset == "default" and long else PRESETS[preset]
+    for time, steps, values in GROWTH if preset == "default" else ():
+        if (budget.time or math.inf) >= time and (budget.steps or math.inf) >= steps:
+            return values
+    return PRESETS[preset]

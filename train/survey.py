@@ -11,7 +11,7 @@ import numpy as np
 from neural_radiosity.nn.architecture import NEVER
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
-from neural_radiosity.scenes.bounds import robust_bounds
+from neural_radiosity.scenes.bounds import robust_bounds, wall_axes
 from neural_radiosity.scenes.errors import warn
 from neural_radiosity.scenes.files import PathLike
 from neural_radiosity.transport.paths import Plan, Strategy, Vertex, trace
@@ -28,8 +28,13 @@ SUN_PDF = 200.0
 MOST_TRACED_LIGHTS = 16
 
 
-def inhabited_bounds(scene: mi.Scene, starts: Rays) -> tuple[np.ndarray, float]:
-    """A cube around the places where surfaces see each other, which is where light has detail."""
+def inhabited_bounds(
+    scene: mi.Scene, starts: Rays, aligned: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """A cube around the places where surfaces see each other, which is where light has detail.
+
+    Returns its centre, axes and half side. If ``aligned``, the axes follow the scene's walls.
+    """
     lane = dr.arange(mi.UInt32, BOUNDS_RAYS)
     rays, samples = take(starts, lane), Samples.grouped(mi.UInt32(0), lane)
     ray, hits = mi.Ray3f(rays.origin, rays.direction), []
@@ -40,12 +45,17 @@ def inhabited_bounds(scene: mi.Scene, starts: Rays) -> tuple[np.ndarray, float]:
         ray = si.spawn_ray(si.to_world(dr.mulsign(outward, si.wi.z)))
         position = dr.select(si.is_valid(), si.p, dr.nan)
         ray.o = dr.select(si.is_valid(), ray.o, 0)
-        dr.eval(ray, position)
-        hits.append(np.broadcast_to(np.array(position, np.float64).T, (BOUNDS_RAYS, 3)))
-    first, second = (np.isfinite(points).all(axis=1) for points in hits)
+        dr.eval(ray, position, si.n)
+        vectors = (np.array(vector, np.float64).T for vector in (position, si.n))
+        hits.append(np.hstack([np.broadcast_to(rows, (BOUNDS_RAYS, 3)) for rows in vectors]))
+    first, second = (np.isfinite(rows).all(axis=1) for rows in hits)
     if (mutual := first & second).sum() < BOUNDS_RAYS // 100:
-        return robust_bounds(hits[0][first])
-    return robust_bounds(np.vstack([points[mutual] for points in hits]))
+        points, normals = np.hsplit(hits[0][first], 2)
+    else:
+        points, normals = np.hsplit(np.vstack([rows[mutual] for rows in hits]), 2)
+    axes = wall_axes(normals) if aligned else np.eye(3)
+    center, radius = robust_bounds(points @ axes.T)
+    return center @ axes, axes, radius
 
 
 def sharp_light_pdf(scene: mi.Scene) -> float:

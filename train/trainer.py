@@ -104,13 +104,15 @@ class Trainer:
 
     def _initial_model(self, start_from: RadianceCache | None) -> Model:
         """Survey the scene, and fit new or inherited weights to its size and brightness."""
-        center, radius = inhabited_bounds(self._scene, self._starts)
         architecture = self.settings.architecture()
+        aligned = architecture.edge_resolution > 0
+        center, axes, radius = inhabited_bounds(self._scene, self._starts, aligned)
         weights = initial_weights(architecture, channel_count(), self.settings.seed)
         model = Model(
             architecture,
             as_weights(weights),
             mi.Point3f(center.tolist()),
+            mi.Matrix3f(axes.tolist()),
             mi.Float(radius),
             mi.Float(1),
         )
@@ -121,6 +123,7 @@ class Trainer:
             # The old grid is worth keeping only if it still covers the scene.
             if shift < min(radius, old.radius[0]):
                 model.center, model.radius = mi.Point3f(old.center), mi.Float(old.radius)
+                model.axes = mi.Matrix3f(old.axes)
         dr.make_opaque(model)
         self._survey = Survey.take(self._scene, model, self._starts)
         self._unit = self._survey.typical_radiance()

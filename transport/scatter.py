@@ -15,8 +15,6 @@ from .packets import where
 from .split import all_but_diffuse, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
 from .surface import has_lobe
 
-GUIDED_SHARE = 0.5
-
 
 def power_heuristic(pdf: mi.Float, other_pdf: mi.Float) -> mi.Float:
     weight = dr.rcp(1 + dr.square(other_pdf / pdf))
@@ -69,7 +67,7 @@ class Scatterer:
 
     def _guided_share(self) -> mi.Float:
         # The guide does not know the viewing direction, on which metal and glass depend entirely.
-        return dr.select(has_lobe(self.si, mi.BSDFFlags.Diffuse), GUIDED_SHARE, 0.0)
+        return dr.select(has_lobe(self.si, mi.BSDFFlags.Diffuse), self.split.guided_share, 0.0)
 
     def pdf(self, direction: mi.Vector3f, bsdf_pdf: mi.Float) -> mi.Float:
         """The density q with which ``bounce`` picks a direction of a smooth lobe."""
@@ -112,7 +110,7 @@ class Scatterer:
     def bounce(
         self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool
     ) -> Bounce:
-        """Sample a direction from the BSDF or, half of the time, from the guide."""
+        """Sample a direction from the BSDF or from the guide."""
         nothing = Bounce.along(dr.zeros(mi.Ray3f))
         nothing.weight, nothing.sharp_weight = mi.Spectrum(0), mi.Spectrum(0)
         nothing.null = mi.Bool(False)
