@@ -65,7 +65,7 @@ class Settings(Architecture):
         0.08, "share of the run over which rendered weights are averaged", within=(0, 1)
     )
     sparsity: float = option(
-        2.5, "pull of the fine grid levels to zero, against mottling", within=(0, 20)
+        2.0, "pull of the fine grid levels to zero, against mottling", within=(0, 20)
     )
     restraints: bool = option(True, "limit targets and damp pure white early in the run")
     guide_start: int = option(0, "first step that trains the guide", within=(0, 2**31 - 1))

@@ -8,9 +8,11 @@ import drjit as dr
 import mitsuba as mi
 from drjit.opt import Adam
 
-from neural_radiosity.nn.grid import HashGrid
+from neural_radiosity.nn.grid import HashGrid, Level
 
 FINE_RESOLUTION = 30
+# Noise in long, thin cells shows as streaks, which the eye finds sooner than blots.
+EDGE_PULL = 2.0
 # The pull is never stronger than after this many steps.
 SETTLING_STEPS = 400
 
@@ -18,6 +20,12 @@ SETTLING_STEPS = 400
 def soft_threshold(value: mi.Float, amount: mi.Float) -> mi.Float:
     """``value`` moved towards zero by ``amount``, but not past it."""
     return value - dr.clip(value, -amount, amount)
+
+
+def relative_pull(level: Level) -> float:
+    if max(level.resolution) < FINE_RESOLUTION:
+        return 0.0
+    return 1.0 if min(level.resolution) == max(level.resolution) else EDGE_PULL
 
 
 class SparseAdam(Adam):
@@ -29,16 +37,12 @@ class SparseAdam(Adam):
 
     def __init__(self, grid: HashGrid, sparsity: float, **options: float) -> None:
         super().__init__(0.0, **options)
-        self.sparsity = sparsity
-        self.fine_spans = [
-            span for level, span in grid.spans() if max(level.resolution) >= FINE_RESOLUTION
-        ]
+        self.pulls = [(span.start, sparsity * relative_pull(level)) for level, span in grid.spans()]
 
     def _step(self, cache: Any, value: Any, grad: Any, lr: Any, extra: Any, /) -> tuple[Any, Any]:
-        steps = dr.maximum(mi.Float(extra[0]), SETTLING_STEPS)
-        pull = lr * self.sparsity * dr.rsqrt(steps)
+        index, pull = dr.arange(mi.UInt32, len(value)), mi.Float(0)
+        for start, level_pull in self.pulls:
+            pull = dr.select(index >= start, level_pull, pull)
+        pull *= lr * dr.rsqrt(dr.maximum(mi.Float(extra[0]), SETTLING_STEPS))
         value, extra = super()._step(cache, value, grad, lr, extra)
-        index, fine = dr.arange(mi.UInt32, len(value)), mi.Bool(False)
-        for span in self.fine_spans:
-            fine |= (index >= span.start) & (index < span.stop)
-        return soft_threshold(value, pull & fine), extra
+        return soft_threshold(value, pull), extra
