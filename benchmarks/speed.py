@@ -163,7 +163,9 @@ def report(results: dict[str, Row], training: float) -> str:
         as_good = [time for rival_error, time in rivals if rival_error <= error]
         payoff = frames_to_pay_off(training, seconds, min(as_good, default=rivals[-1][1]))
         cells = [f"{e:.2g} in {t:.1f} s" for e, t in row["denoiser"].values()]
-        denoised.append([name, *cells, payoff if as_good else f"at most {payoff}"])
+        denoised.append(
+            [name, *cells, payoff if as_good or payoff == "never" else f"at most {payoff}"]
+        )
     if frames:
         header = [
             "scene",

@@ -96,6 +96,7 @@ class Architecture:
     edge_resolution: int = option(
         800, "thin cells across the scene, in three levels for edges; 0 for none", within=(0, 2**16)
     )
+    leak: float = option(0.03, "slope of the cache's ReLU below zero", within=(0, 0.5))
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -99,8 +99,8 @@ def _migrate(header: dict[str, Any]) -> None:
             settings |= {"reflection_levels": 0, "wide_lobe_factor": 1.0}
     if header["format_version"] <= 2:
         for settings in both:
-            settings |= {"edge_resolution": 0, "guided_share": 0.5}
-        header["training"]["settings"] |= {"sparsity": 0.0}
+            settings |= {"edge_resolution": 0, "guided_share": 0.5, "leak": 0.0}
+        header["training"]["settings"] |= {"sparsity": 0.0, "detail_share": 0.0}
         header["bounds"] |= {"axes": np.eye(3).tolist()}
 
 

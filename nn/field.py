@@ -57,6 +57,7 @@ class Field:
     name: str
     grid: HashGrid
     layer_sizes: tuple[int, ...]
+    leak: float = 0.0
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         layers = enumerate(mlp.layer_shapes(self.layer_sizes))
@@ -88,5 +89,5 @@ class Field:
         inputs = self.grid(table.array, lookups, normal, query.back)
         inputs += [*normal, *(value & active for value in other_inputs)]
         if evaluation == "fused":
-            return mlp.evaluate_fused(layers, inputs)
-        return mlp.evaluate_batched(layers, inputs, half=evaluation == "batched-half")
+            return mlp.evaluate_fused(layers, inputs, self.leak)
+        return mlp.evaluate_batched(layers, inputs, self.leak, half=evaluation == "batched-half")

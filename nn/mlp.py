@@ -1,10 +1,11 @@
-"""A ReLU perceptron, evaluated either inside a ray kernel or by matrix products."""
+"""A leaky ReLU perceptron, evaluated either inside a ray kernel or by matrix products."""
 
 from __future__ import annotations
 
 import itertools
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -26,6 +27,11 @@ def xavier_layer(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray
     return layer
 
 
+def rectify(x: Any, leak: float) -> Any:
+    """Without a leak, a shadow in which every neuron is off stays flat, and learns no more."""
+    return dr.maximum(x, leak * x if leak else 0)
+
+
 def unrolled_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]:
     outputs = []
     for row in range(layer.shape[0]):
@@ -40,20 +46,20 @@ def cooperative_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]
     return list(nn.matvec(nn.view(layer), nn.CoopVec(*x)))
 
 
-def evaluate_fused(layers: Sequence[mi.TensorXf], x: list[mi.Float]) -> list[mi.Float]:
+def evaluate_fused(layers: Sequence[mi.TensorXf], x: list[mi.Float], leak: float) -> list[mi.Float]:
     """Evaluate within the caller's kernel, without gradients."""
     # On GPUs, cooperative vectors demand half precision and a recent driver.
     on_cpu = dr.backend_v(mi.Float) == dr.JitBackend.LLVM
     product = cooperative_product if on_cpu else unrolled_product
     for depth, layer in enumerate(layers):
         if depth:
-            x = [dr.maximum(value, 0) for value in x]
+            x = [rectify(value, leak) for value in x]
         x = product(dr.detach(layer), [*x, mi.Float(1)])
     return x
 
 
 def evaluate_batched(
-    layers: Sequence[mi.TensorXf], x: list[mi.Float], half: bool = False
+    layers: Sequence[mi.TensorXf], x: list[mi.Float], leak: float, half: bool = False
 ) -> list[mi.Float]:
     """Evaluate by matrix products, which differentiate faster than cooperative vectors."""
     count = dr.width(x)
@@ -62,7 +68,7 @@ def evaluate_batched(
     batch = mi.TensorXf(dr.ravel(arrays.ArrayXf(x), order="C"), (len(x), count))
     for depth, layer in enumerate(layers):
         if depth:
-            batch = dr.maximum(batch, 0)
+            batch = rectify(batch, leak)
         batch = mi.TensorXf(dr.matmul(tensor(layer[:, :-1]), tensor(batch))) + layer[:, -1:]
     flat, lane = batch.array, dr.arange(mi.UInt32, count)
     return [

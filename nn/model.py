@@ -71,7 +71,7 @@ def radiance_field(architecture: Architecture, channels: int) -> Field:
     grid = HashGrid(tuple(levels), a.features, a.interpolation, a.normal_offset)
     inputs, outputs = (6, 3 * channels) if a.head == "factored" else (6 + channels, channels)
     sizes = (grid.output_size + 3 + inputs, *[a.width] * a.hidden_layers, outputs)
-    return Field("radiance", grid, sizes)
+    return Field("radiance", grid, sizes, a.leak)
 
 
 def guide_field(architecture: Architecture) -> Field:

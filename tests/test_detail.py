@@ -1,4 +1,4 @@
-"""Thin shadows, and smooth light around them: edge levels, the grid's axes, and sparsity."""
+"""Thin shadows, and smooth light around them: edge levels, sparsity, and aimed walks."""
 
 import drjit as dr
 import mitsuba as mi
@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from neural_radiosity.nn.grid import HashGrid, Level
 from neural_radiosity.scenes.bounds import wall_axes
 from neural_radiosity.train import Trainer
+from neural_radiosity.train.detail import MOST_COPIES, choose_by_contrast
 from neural_radiosity.train.settings import override, preset_values
-from neural_radiosity.train.sparse import SETTLING_STEPS, SparseAdam
+from neural_radiosity.train.sparse import EDGE_PULL, SETTLING_STEPS, SparseAdam
 
 
 def unit_vectors(rng, count):
@@ -56,6 +57,30 @@ def test_sparsity_shortens_steady_steps_silences_noise_and_spares_coarse_levels(
     assert sparse[-1] == pytest.approx(200 * 0.01 * (1 - 2.5 / SETTLING_STEPS**0.5), rel=1e-3)
 
 
+def test_edge_levels_are_pulled_harder():
+    grid = HashGrid((Level((100, 4, 4), 256),), 1, "simplex", 0.0)
+    moved = descend(SparseAdam(grid, 2.5), np.full((10, 256), -1, np.float32))
+    assert moved == pytest.approx(0.1 * (1 - EDGE_PULL * 2.5 / SETTLING_STEPS**0.5), rel=1e-3)
+
+
+@given(st.floats(0, 0.95))
+def test_a_share_of_the_rays_follows_the_contrast_and_mirrors_keep_theirs(share):
+    chosen = choose_by_contrast(np.repeat([0, 0.01, 0.03, np.nan], 1000), share)
+    even = 1 - share
+    expected = [even, even + share * 3 / 4, even + share * 9 / 4, 1]
+    assert np.bincount(chosen // 1000) / 1000 == pytest.approx(expected, abs=0.002)
+
+
+@pytest.mark.parametrize("contrast", [0.0, 0.1, np.nan])
+def test_rays_stay_where_nothing_stands_out(contrast):
+    assert np.array_equal(choose_by_contrast(np.full(100, contrast), 0.7), np.arange(100))
+
+
+def test_a_lone_edge_does_not_take_the_whole_share():
+    chosen = choose_by_contrast(np.eye(1, 10_000)[0], 0.5)
+    assert np.sum(chosen == 0) == pytest.approx(MOST_COPIES / 0.5, abs=1)
+
+
 def rail():
     """A wide floor, and a thin rail just above it, which casts a shadow 1/200 of its width."""
     flat = ((1, 0, 0), -90)
@@ -79,6 +104,21 @@ def test_edge_levels_sharpen_a_thin_shadow_in_a_turned_scene():
         for edges in ({}, {"edge_resolution": 0})
     ]
     assert errors[0] < 0.5 * errors[1], errors
+
+
+def test_walks_gather_at_a_thin_shadow():
+    scene = mi.load_dict(rail())
+    wide = mi.load_dict(camera((0.04, 1, 0.01), (0.04, 0, 0), fov=60))
+    trainer = Trainer(scene, sensors=[wide], steps=600, **QUICK)
+
+    def share_in_shadow():
+        rays = trainer._gradient.source
+        x, y, _ = np.array(scene.ray_intersect(mi.Ray3f(rays.origin, rays.direction)).p)
+        return np.mean((np.abs(x - 0.04) < 0.02) & (y < 0.01))
+
+    before = share_in_shadow()
+    trainer.run(progress=False)
+    assert share_in_shadow() > 3 * before > 0
 
 
 def test_fine_tuning_keeps_the_axes_with_the_grid():

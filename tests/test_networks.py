@@ -21,36 +21,37 @@ def random_network(seed, sizes=(5, 8, 8, 3), count=37):
     return layers, rng.normal(size=(sizes[0], count)).astype(np.float32)
 
 
-def numpy_mlp(layers, x):
+def numpy_mlp(layers, x, leak=0.0):
     for depth, layer in enumerate(layers):
-        x = layer[:, :-1] @ (np.maximum(x, 0) if depth else x) + layer[:, -1:]
+        x = layer[:, :-1] @ (np.where(x > 0, x, leak * x) if depth else x) + layer[:, -1:]
     return x
 
 
-@given(seeds)
-def test_every_mlp_evaluation_equals_numpy(seed):
+@given(seeds, st.sampled_from([0.0, 0.1]))
+def test_every_mlp_evaluation_equals_numpy(seed, leak):
     layers, x = random_network(seed)
     tensors, inputs = [mi.TensorXf(layer) for layer in layers], [mi.Float(row) for row in x]
-    expected = numpy_mlp(layers, x)
-    assert np.allclose(mlp.evaluate_fused(tensors, inputs), expected, atol=1e-4)
-    assert np.allclose(mlp.evaluate_batched(tensors, inputs), expected, atol=1e-4)
-    half = mlp.evaluate_batched(tensors, inputs, half=True)
+    expected = numpy_mlp(layers, x, leak)
+    assert np.allclose(mlp.evaluate_fused(tensors, inputs, leak), expected, atol=1e-4)
+    assert np.allclose(mlp.evaluate_batched(tensors, inputs, leak), expected, atol=1e-4)
+    half = mlp.evaluate_batched(tensors, inputs, leak, half=True)
     assert np.allclose(half, expected, atol=0.005 * np.abs(expected).max())
     unrolled = mlp.unrolled_product(tensors[0], [*inputs, mi.Float(1)])
     assert np.allclose(unrolled, numpy_mlp(layers[:1], x), atol=1e-4)
 
 
-def test_mlp_gradient_equals_finite_differences():
+@pytest.mark.parametrize("leak", [0.0, 0.1])
+def test_mlp_gradient_equals_finite_differences(leak):
     layers, x = random_network(0)
     tensors = [mi.TensorXf(layer) for layer in layers]
     dr.enable_grad(tensors)
-    dr.backward(sum(mlp.evaluate_batched(tensors, [mi.Float(row) for row in x])))
+    dr.backward(sum(mlp.evaluate_batched(tensors, [mi.Float(row) for row in x], leak)))
     for depth, layer in enumerate(layers):
         for index in np.ndindex(layer.shape):
             nudged = [each.astype(np.float64) for each in layers]
-            before = numpy_mlp(nudged, x).sum()
+            before = numpy_mlp(nudged, x, leak).sum()
             nudged[depth][index] += 1e-6
-            slope = (numpy_mlp(nudged, x).sum() - before) / 1e-6
+            slope = (numpy_mlp(nudged, x, leak).sum() - before) / 1e-6
             assert np.array(tensors[depth].grad)[index] == pytest.approx(slope, rel=1e-3, abs=1e-3)
 
 

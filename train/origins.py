@@ -12,8 +12,8 @@ from neural_radiosity.scenes.bounds import anchors
 from neural_radiosity.transport.samples import Samples
 
 RAY_COUNT = 2**17
-# Sensors are hints: nearly half of the walks start outside their view, and all spread beyond it.
-SHARES = {"view": 0.55, "around": 0.2, "emitters": 0.15, "shapes": 0.1}
+# Sensors are hints: most walks start outside their view, and all spread beyond it.
+SHARES = {"view": 0.4, "around": 0.35, "emitters": 0.15, "shapes": 0.1}
 
 
 @dataclass

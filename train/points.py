@@ -14,8 +14,8 @@ from neural_radiosity.transport.surface import has_lobe
 from .lanes import draw, take
 from .origins import RAY_COUNT, Rays
 
-RESTART_PROBABILITY = 0.45
-FOLLOW_PROBABILITY = 0.6
+RESTART_PROBABILITY = 0.5
+FOLLOW_PROBABILITY = 0.5
 ATTEMPTS = 6
 JITTER = 0.005
 

@@ -67,6 +67,9 @@ class Settings(Architecture):
     sparsity: float = option(
         2.0, "pull of the fine grid levels to zero, against mottling", within=(0, 20)
     )
+    detail_share: float = option(
+        0.6, "share of walks that start where the light changes quickly", within=(0, 0.95)
+    )
     restraints: bool = option(True, "limit targets and damp pure white early in the run")
     guide_start: int = option(0, "first step that trains the guide", within=(0, 2**31 - 1))
     guide_stop: int | None = option(
@@ -127,6 +130,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "edge_resolution": 0,
         "hidden_layers": 6,
         "width": 512,
+        "leak": 0.0,
         "head": "linear",
         "guiding": True,
         "guided_share": 0.5,
@@ -143,6 +147,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "schedule": "stepped",
         "averaging": 0.0,
         "sparsity": 0.0,
+        "detail_share": 0.0,
         "restraints": False,
         "optimizer": "adam",
         "half_precision": True,

@@ -23,6 +23,7 @@ from neural_radiosity.scenes.fingerprint import take_fingerprint
 from neural_radiosity.scenes.support import require_supported_scene
 
 from . import watchdog
+from .detail import favour_detail
 from .gradient import GradientEstimator, statistics
 from .lanes import take
 from .optimizer import Optimizer
@@ -33,6 +34,7 @@ from .settings import override, preset_values
 from .survey import Survey, inhabited_bounds, sharp_light_pdf, warn_if_untrustworthy
 
 FINGERPRINT_RAYS = 512
+AIMING_STEPS = 250
 SNAPSHOT_STEPS = 50
 MAX_RECOVERIES = 3
 
@@ -192,6 +194,8 @@ class Trainer:
             learning.append("guide")
         rate = learning_rate(settings, step, self.progress) * 0.25 ** self._record["recoveries"]
 
+        if step and step % AIMING_STEPS == 0 and settings.points == "walks":
+            self._aim_at_detail()
         with dr.resume_grad(), dr.isolate_grad():  # mi.render() suspends gradients
             gradients, sums = self._gradient(
                 dataclasses.replace(self.cache._model, weights=self._optimizer.weights()),
@@ -210,6 +214,12 @@ class Trainer:
         if step == 0:
             self._record["setup_seconds"] = self.seconds
         return seen.loss
+
+    def _aim_at_detail(self) -> None:
+        if share := self.settings.detail_share:
+            with dr.suspend_grad():
+                rays = favour_detail(self._scene, self.cache._model, self._starts, share)
+            self._gradient.source = rays
 
     def _spend(self, seconds: float) -> None:
         self._record["seconds"] += seconds
