@@ -194,8 +194,12 @@ class Trainer:
             learning.append("guide")
         rate = learning_rate(settings, step, self.progress) * 0.25 ** self._record["recoveries"]
 
-        if step and step % AIMING_STEPS == 0 and settings.points == "walks":
-            self._aim_at_detail()
+        aims = settings.points == "walks" and settings.detail_share > 0
+        if aims and step and step % AIMING_STEPS == 0:
+            with dr.suspend_grad():
+                self._gradient.source = favour_detail(
+                    self._scene, self.cache._model, self._starts, settings.detail_share
+                )
         with dr.resume_grad(), dr.isolate_grad():  # mi.render() suspends gradients
             gradients, sums = self._gradient(
                 dataclasses.replace(self.cache._model, weights=self._optimizer.weights()),
@@ -214,12 +218,6 @@ class Trainer:
         if step == 0:
             self._record["setup_seconds"] = self.seconds
         return seen.loss
-
-    def _aim_at_detail(self) -> None:
-        if share := self.settings.detail_share:
-            with dr.suspend_grad():
-                rays = favour_detail(self._scene, self.cache._model, self._starts, share)
-            self._gradient.source = rays
 
     def _spend(self, seconds: float) -> None:
         self._record["seconds"] += seconds
