@@ -13,9 +13,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.internals import llvm_major_version
+from neural_radiosity.camera_path import Pose
 from neural_radiosity.cli.experiment import kept, view_checksum
 from neural_radiosity.cli.measure import reference_halves
-from neural_radiosity.scenes.camera_path import Pose
 from neural_radiosity.scenes.loading import load_scene
 
 DEFAULT_SIZE = (160, 90)
@@ -101,7 +102,7 @@ def gigabytes(maxrss: int) -> float:
 
 
 def machine() -> str:
-    llvm = dr.detail.llvm_version()[0]
+    llvm = llvm_major_version()
     return (
         f"{platform.machine()}, {dr.thread_count()} threads, Mitsuba {mi.__version__}, LLVM {llvm}"
     )

@@ -12,8 +12,8 @@ import numpy as np
 from common import Case, cache_file, camera, open_case, parser, scene_files, table, traced_reference
 
 from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.camera_path import sensor_pose
 from neural_radiosity.cli.measure import render
-from neural_radiosity.scenes.camera_path import sensor_pose
 from neural_radiosity.train.metrics import image_errors
 
 WIDTH, HEIGHT, SIDE = 1280, 720, 80

@@ -14,10 +14,10 @@ import numpy as np
 from common import Case, camera, machine, open_case, parser, scene_files, table, traced_reference
 
 from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.camera_path import sensor_pose, sway
 from neural_radiosity.cli import figures
 from neural_radiosity.cli.experiment import Arrays, kept, measured_run
 from neural_radiosity.cli.measure import render
-from neural_radiosity.scenes.camera_path import sensor_pose, sway
 from neural_radiosity.train import Trainer, losses
 from neural_radiosity.train.metrics import image_errors
 from neural_radiosity.train.objective import Objective
@@ -29,12 +29,14 @@ PAPER_SCENES = ("veach-ajar", "veach-bidir", "staircase2", "living-room")
 LOSSES = ("semi-gradient", "full-gradient")
 PATH_FRAMES = 4
 SPP = 16
+# The paper's M. Fewer incident samples would add to the variance that harms its baseline.
+BATCH = {"incident_samples": 32, "batch_size": 1024}
 Run = dict[str, Any]
 
 
 def rhs_variances(case: Case, trainer: Trainer) -> list[float]:
     """Relative variance of one right-hand-side sample, without and with the trained guide."""
-    count, model, objective = 2**17, trainer.cache._model, Objective(losses.dual_buffer, 8)
+    count, model, objective = 2**17, trainer.cache.model, Objective(losses.dual_buffer, 8)
     walkers = Walkers.unstarted(count)
     for seed in range(4):
         samples = Samples.grouped(dr.opaque(mi.UInt32, seed), dr.arange(mi.UInt32, count))
@@ -74,7 +76,7 @@ def runs(
 
         def make(seeded: dict[str, Any] = seeded, label: str = label) -> Arrays:
             trainer, rows, images = measured_run(
-                case.scene, case.sensor, case.halves, seeded, checkpoints, SPP, label
+                case.scene, case.sensor, case.halves, BATCH | seeded, checkpoints, SPP, label
             )
             run = {"rows": rows, **rows[-2]}
             if extra == "path":
@@ -83,7 +85,7 @@ def runs(
                 run["variance"] = rhs_variances(case, trainer)
             return {"run": np.array(json.dumps(run)), **images}
 
-        recipe = seeded | {"extra": extra, "checkpoints": checkpoints}
+        recipe = BATCH | seeded | {"extra": extra, "checkpoints": checkpoints}
         stored = kept(args.output / f"{label}.npz", recipe, make)
         results.append(json.loads(stored["run"].item()) | {"image": stored["lhs"]})
     return results

@@ -29,8 +29,8 @@ from common import (
 from views import reverse_view
 
 from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
+from neural_radiosity.camera_path import sensor_pose
 from neural_radiosity.cli.measure import path_tracer, render
-from neural_radiosity.scenes.camera_path import sensor_pose
 from neural_radiosity.train.metrics import image_errors
 
 SPP = 64

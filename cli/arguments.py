@@ -11,7 +11,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityError
-from neural_radiosity.scenes.backend import DEFAULT_VARIANT, variant_problem
+from neural_radiosity.base.backend import DEFAULT_VARIANT, variant_problem
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.settings import PRESETS, Settings
 from neural_radiosity.transport.strategies import MODES

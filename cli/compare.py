@@ -12,8 +12,8 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.files import make_folder, replacing
 from neural_radiosity.plugin import pick_sensor
-from neural_radiosity.scenes.files import make_folder, replacing
 from neural_radiosity.train.metrics import relative_error_map
 from neural_radiosity.train.settings import override, preset_values
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 
 from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.base.files import make_folder
 from neural_radiosity.plugin import pick_sensor
-from neural_radiosity.scenes.files import make_folder
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.metrics import image_errors
 

@@ -15,9 +15,9 @@ import numpy as np
 from tqdm import tqdm
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
-from neural_radiosity.scenes.files import replacing
-from neural_radiosity.scenes.fingerprint import parameter_tables
-from neural_radiosity.scenes.images import rgb
+from neural_radiosity.base.files import replacing
+from neural_radiosity.base.images import rgb
+from neural_radiosity.scenes.reading import Reading
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.metrics import image_errors
 
@@ -44,8 +44,8 @@ def kept(path: Path, recipe: dict[str, Any], make: Callable[[], Arrays]) -> Arra
 
 def view_checksum(scene: mi.Scene, sensor: mi.Sensor) -> int:
     """Changes with the scene, the camera and the film."""
-    tables = [np.sort(table, axis=0).round(4) + 0 for table in parameter_tables(scene).values()]
-    camera = sensor.sample_ray(0, 0.5, mi.Point2f([0, 1], [0, 1]), mi.Point2f(0.25))[0]
+    tables = [np.sort(table, axis=0).round(4) + 0 for table in Reading(scene).fingerprint.values()]
+    camera = sensor.sample_ray_differential(0, 0.5, mi.Point2f([0, 1], [0, 1]), mi.Point2f(0.25))[0]
     film = f"{mi.variant()} {sensor.film().crop_size()} {sensor.film().rfilter()}"
     numbers = b"".join(np.array(array).tobytes() for array in (*tables, camera.o, camera.d))
     return zlib.crc32(numbers + film.encode())

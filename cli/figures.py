@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from neural_radiosity.scenes.files import PathLike, replacing
-from neural_radiosity.scenes.images import for_display
+from neural_radiosity.base.files import PathLike, replacing
+from neural_radiosity.base.images import for_display
 
 Panel = tuple[str, np.ndarray]  # a title, and radiance (H, W, 3) or a relative error (H, W)
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
+from neural_radiosity.base.images import require_image_path, write_image
 from neural_radiosity.nn.archive import Archive, read_archive
 from neural_radiosity.nn.cache import from_archive
 from neural_radiosity.plugin import pick_sensor
-from neural_radiosity.scenes.images import require_image_path, write_image
 from neural_radiosity.train.metrics import image_errors, relative_error_map
 
 from . import arguments, figures

@@ -9,9 +9,9 @@ import mitsuba as mi
 import numpy as np
 from tqdm import tqdm
 
-from neural_radiosity.frame import reset_sampler
+from neural_radiosity.base.images import rgb
+from neural_radiosity.base.internals import reset_sampler
 from neural_radiosity.plugin import pick_sensor
-from neural_radiosity.scenes.images import rgb
 
 SAMPLES_PER_PASS = 2**22
 

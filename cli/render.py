@@ -10,10 +10,10 @@ from typing import Any
 import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.base.errors import warn
+from neural_radiosity.base.images import require_image_path, write_image
+from neural_radiosity.nn.vetting import load_and_vet
 from neural_radiosity.plugin import pick_sensor
-from neural_radiosity.scenes.errors import warn
-from neural_radiosity.scenes.images import require_image_path, write_image
-from neural_radiosity.train.survey import load_and_vet
 
 from . import arguments
 

@@ -12,9 +12,9 @@ from typing import Any, TextIO
 import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
+from neural_radiosity.base.files import require_writable
+from neural_radiosity.base.images import require_image_path, write_image
 from neural_radiosity.plugin import pick_sensor
-from neural_radiosity.scenes.files import require_writable
-from neural_radiosity.scenes.images import require_image_path, write_image
 from neural_radiosity.train import Trainer
 
 from . import arguments
@@ -88,7 +88,7 @@ def run(args: argparse.Namespace) -> None:
             print(f"{args.output} is finished: give a larger --time or --steps to train on.")
     else:
         trainer = Trainer(scene, start_from=args.start_from, **settings)
-        trainer._spend(loading)
+        trainer.record.spend(loading)
 
     with contextlib.ExitStack() as stack:
         log = None

@@ -1,7 +1,7 @@
 """Neural radiosity for Mitsuba 3. Importing this package registers the integrator."""
 
+from neural_radiosity.base.errors import NeuralRadiosityError, NeuralRadiosityWarning
 from neural_radiosity.nn.cache import RadianceCache
-from neural_radiosity.scenes.errors import NeuralRadiosityError, NeuralRadiosityWarning
 
 from . import plugin as _plugin
 from .animation import flythrough

@@ -9,50 +9,42 @@ import mitsuba as mi
 
 from .groups import Groups
 
-BLUR = {-1: 0.25, 0: 0.5, 1: 0.25}
 # A pixel of this need gets the whole sample count, if the frame can afford it.
 FULL_NEED = 9
 
 
-def rounds(spp: int) -> tuple[int, tuple[int, ...]]:
-    """The samples that every pixel gets, and how many times as many each later round may spend."""
+def rounds(spp: int) -> tuple[int, int]:
+    """The samples that every pixel gets, and how many times as many a second round may spend."""
     if spp >= 64 and spp % 4 == 0:
-        return spp // 4, (1, 2)  # a first look misses rare glints; a second one finds them
+        return spp // 4, 3
     if spp >= 16 and spp % 2 == 0:
-        return spp // 2, (1,)
-    return spp, ()
+        return spp // 2, 1
+    return spp, 0
 
 
-class Noise:
-    """What the samples so far say about each pixel of a pass that is ``width`` pixels wide."""
+def need(groups: Groups, radiance: mi.Spectrum, width: int) -> mi.UInt32:
+    """How much each pixel would gain from more samples, on a scale of 1 to 2500.
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.count, self.sum, self.sum_of_squares = mi.Float(0), mi.Float(0), mi.Float(0)
+    Only its neighbours have a say. If a pixel's own samples set their own weight, the one that hit
+    a small lamp would count for less than those that missed it, and the lamp would be too dim.
+    """
+    level = dr.sum(radiance)  # dr.mean would compile the number of lanes into its kernel
+    square = dr.square(level)
+    dr.eval(level, square)
+    count = mi.Float(groups.sample_counts())
+    mean, mean_square = groups.sums(level) / count, groups.sums(square) / count
+    darkness = dr.exp(dr.mean(dr.log(dr.maximum(mean, 0) + 0.01 * dr.mean(mean) + 1e-18))) / 3
+    variance = (mean_square - dr.square(mean)) / (dr.square(mean) + dr.square(darkness))
+    own = dr.select(variance > 0, dr.minimum(variance, 100), 0)
+    dr.eval(own)
 
-    def observe(self, groups: Groups, radiance: mi.Spectrum) -> None:
-        level = dr.sum(radiance)  # dr.mean would compile the number of lanes into its kernel
-        square = dr.square(level)
-        dr.eval(level, square)
-        self.count += mi.Float(groups.sample_counts())
-        self.sum += groups.sums(level)
-        self.sum_of_squares += groups.sums(square)
-
-    def need(self) -> mi.UInt32:
-        """How much each pixel would gain from more samples, on a scale of 1 to 2500."""
-        mean, mean_square = self.sum / self.count, self.sum_of_squares / self.count
-        darkness = dr.exp(dr.mean(dr.log(dr.maximum(mean, 0) + 0.01 * dr.mean(mean) + 1e-18))) / 3
-        variance = (mean_square - dr.square(mean)) / (dr.square(mean) + dr.square(darkness))
-        own = dr.select(variance > 0, dr.minimum(variance, 100), 0)
-        dr.eval(own)
-
-        # A pixel may have missed what its neighbours found.
-        pixel, blurred = dr.arange(mi.Int32, len(own)), mi.Float(0)
-        row, size = dr.opaque(mi.Int32, self.width), dr.opaque(mi.UInt32, len(own))
-        for x, y in itertools.product(BLUR, BLUR):
-            neighbour = mi.UInt32(pixel + x + y * row)
-            blurred += BLUR[x] * BLUR[y] * dr.gather(mi.Float, own, neighbour, neighbour < size)
-        return mi.UInt32(80 * blurred**0.75) + 1
+    pixel, around = dr.arange(mi.Int32, len(own)), mi.Float(0)
+    row, size = dr.opaque(mi.Int32, width), dr.opaque(mi.UInt32, len(own))
+    for x, y in itertools.product((-1, 0, 1), repeat=2):
+        neighbour = mi.UInt32(pixel + x + y * row)
+        other = (neighbour < size) & (neighbour != mi.UInt32(pixel))
+        around += dr.gather(mi.Float, own, neighbour, other) / (12 if x and y else 6)
+    return mi.UInt32(80 * around**0.75) + 1
 
 
 def allocate(need: mi.UInt32, size: int, most: int) -> Groups:

@@ -13,13 +13,13 @@ import mitsuba as mi
 import numpy as np
 from tqdm import tqdm
 
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.files import PathLike, make_folder, replacing
+from neural_radiosity.base.images import IMAGE_SUFFIXES, write_image
 from neural_radiosity.nn.cache import RadianceCache
-from neural_radiosity.scenes.camera_path import CameraRig, Keyframes, Pose, camera_path
-from neural_radiosity.scenes.errors import NeuralRadiosityError
-from neural_radiosity.scenes.files import PathLike, make_folder, replacing
-from neural_radiosity.scenes.images import IMAGE_SUFFIXES, write_image
-from neural_radiosity.train.survey import load_and_vet
+from neural_radiosity.nn.vetting import load_and_vet
 
+from .camera_path import CameraRig, Keyframes, Pose, camera_path
 from .plugin import NeuralRadiosityIntegrator, pick_sensor
 from .video import VIDEO_SUFFIXES, require_video_path, write_video
 
@@ -49,19 +49,19 @@ def flythrough(
     frames are skipped, so a stopped run goes on, and jobs with different ``frame_range`` can share
     a folder.
     """
-    output, sensor = Path(output), pick_sensor(scene, sensor)
+    output, sensor = Path(output).absolute(), pick_sensor(scene, sensor)
     video = output.suffix.lower() in VIDEO_SUFFIXES
     _check_request(output, video, frames, frame_range, spp, image_format, fps)
     if not isinstance(cache, RadianceCache):
         cache = load_and_vet(cache)
-    cache.check(scene)
     integrator: Any = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
+    integrator._renderer.model_for(scene, sensor)  # refuses the cache of another scene
 
     with CameraRig(sensor) as rig:
         poses = camera_path(scene, sensor, frames, keyframes)
         folder = make_folder(output.with_name(output.name + ".frames") if video else output)
         settings = {
-            "cache": sum(zlib.crc32(np.array(w).tobytes()) for w in cache._model.weights.values()),
+            "cache": sum(zlib.crc32(np.array(w).tobytes()) for w in cache.model.weights.values()),
             "size": list(sensor.film().crop_size()),
             "spp": spp or sensor.sampler().sample_count(),
             "mode": [mode, hide_emitters],

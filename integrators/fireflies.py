@@ -17,7 +17,7 @@ def without_fireflies(light: Light, groups: Groups, typical: mi.Float) -> mi.Spe
     """The radiance of each sample, with outliers among the traced bounces scaled down.
 
     The limit grows with the pixel's samples, so the light that is lost goes to zero. What the
-    first hit emits or reflects directly is never limited.
+    eye sees, directly or in a mirror, is never limited, and nor is its direct light.
     """
     if groups.size < FEWEST_SAMPLES:
         return light.total()

@@ -9,9 +9,10 @@ import drjit as dr
 import mitsuba as mi
 from tqdm import tqdm
 
+from neural_radiosity.base.internals import settle
 from neural_radiosity.transport.samples import Samples, mix
 
-from .adaptive import Noise, allocate, rounds, weights
+from .adaptive import allocate, need, rounds, weights
 from .groups import Groups
 
 # Given rays and their random numbers: radiance, and whether it counts towards alpha.
@@ -57,19 +58,6 @@ def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
     return key
 
 
-def reset_sampler(sensor: mi.Sensor) -> None:
-    """As ``mi.render`` does: or a replay would trace a frame again for the sampler's state."""
-    sensor.sampler().set_samples_per_wavefront(1)
-    sensor.sampler().seed(0, 1)
-
-
-def settle(sensor: mi.Sensor) -> None:
-    """Put the sensor in the state that later frames will find, so that they compile nothing."""
-    reset_sampler(sensor)
-    if "to_world" in mi.traverse(sensor):
-        sensor.parameters_changed(["to_world"])
-
-
 @dataclass
 class Shots:
     """Finished samples, placed relative to their band."""
@@ -93,7 +81,7 @@ def shoot(shade: Shader, sensor: mi.Sensor, band: Band, groups: Groups, seed: mi
     on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - mi.ScalarPoint2f(film.crop_offset())
     # A time of zero times a sample would be a constant as wide as the pass, and recompile.
     exposure = sensor.shutter_open_time()
-    ray, weight = sensor.sample_ray(
+    ray, weight = sensor.sample_ray_differential(
         sensor.shutter_open() + (exposure * samples.line(TIME) if exposure else 0),
         0.5,
         on_film / mi.ScalarVector2f(film.crop_size()),
@@ -101,7 +89,7 @@ def shoot(shade: Shader, sensor: mi.Sensor, band: Band, groups: Groups, seed: mi
     )
     position = corner if film.rfilter().is_box_filter() else jittered
     dr.schedule(position)
-    radiance, opaque = shade(ray, samples, groups)
+    radiance, opaque = shade(mi.Ray3f(ray), samples, groups)
     return Shots(groups, position, radiance * weight, opaque)
 
 
@@ -122,13 +110,11 @@ def render_band(
         [band.width, band.height], [0, 0], channels, film.rfilter(), True,
         coalesce=band.spp >= 4, warn_negative=False, warn_invalid=False,
     )  # fmt: skip
-    size, shares = rounds(band.spp) if adaptive else (band.spp, ())
+    size, share = rounds(band.spp) if adaptive else (band.spp, 0)
     taken = [shoot(shade, sensor, band, Groups.one_each(band.width * band.height, size), seed)]
-    noise = Noise(band.width)
-    for number, share in enumerate(shares):
-        noise.observe(taken[-1].groups, taken[-1].radiance)
-        groups = allocate(noise.need(), size, share)
-        taken.append(shoot(shade, sensor, band, groups, mix(seed, number)))
+    if share:
+        groups = allocate(need(taken[0].groups, taken[0].radiance, band.width), size, share)
+        taken.append(shoot(shade, sensor, band, groups, mix(seed, 0)))
     for shots, weight in zip(taken, weights([shots.groups for shots in taken]), strict=True):
         splat(block, film, shots, shots.groups.per_sample(weight))
     return block

@@ -8,11 +8,11 @@ from typing import Any
 
 import mitsuba as mi
 
-from neural_radiosity.nn.cache import RadianceCache
-from neural_radiosity.scenes.fingerprint import differences
+from neural_radiosity.nn.cache import RadianceCache, differences
+from neural_radiosity.nn.vetting import load_and_vet
+from neural_radiosity.scenes.reading import Reading
 from neural_radiosity.scenes.support import require_supported_scene
 from neural_radiosity.train import Trainer
-from neural_radiosity.train.survey import load_and_vet
 
 # Scenes, or states of a scene, that an integrator remembers having trained for.
 REMEMBERED = 4
@@ -27,22 +27,22 @@ class CacheKeeper:
     budget: dict[str, Any]
     trained: list[RadianceCache] = field(default_factory=list)
 
-    def cache_for(self, scene: mi.Scene, sensor: mi.Sensor | None) -> RadianceCache:
+    def cache_for(self, reading: Reading, sensor: mi.Sensor | None) -> RadianceCache:
         if self.given is None and not self.trained and self.path and self.path.exists():
             self.given = load_and_vet(self.path)
         if self.given is not None:
-            require_supported_scene(scene)
-            self.given.check(scene)
+            require_supported_scene(reading.graph)
+            self.given.check(reading)
             return self.given
 
         for cache in reversed(self.trained):
-            if not differences(cache._fingerprint, scene):
+            if not differences(cache, reading):
                 return cache
-        sensors = list(scene.sensors())
+        sensors = list(reading.scene.sensors())
         if sensor is not None and sensor not in sensors:
             sensors.append(sensor)
         latest = self.trained[-1] if self.trained else None
-        trainer = Trainer(scene, start_from=latest, sensors=sensors, **self.budget)
+        trainer = Trainer(reading, start_from=latest, sensors=sensors, **self.budget)
         # The file belongs to the scene as it was loaded, not to what params.update() made of it.
         cache = trainer.run(None if self.trained else self.path)
         self.trained = [*self.trained, cache][-REMEMBERED:]

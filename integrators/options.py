@@ -10,8 +10,9 @@ from typing import Any
 
 import mitsuba as mi
 
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.base.internals import loading_folder
 from neural_radiosity.nn.cache import RadianceCache
-from neural_radiosity.scenes.errors import NeuralRadiosityError, warn
 from neural_radiosity.train.settings import override
 from neural_radiosity.transport.strategies import MODES
 
@@ -60,17 +61,15 @@ class Options:
             )
 
 
-def scene_folder() -> Path:
-    """The folder of the XML file that is being loaded, or else the working directory."""
-    # Mitsuba puts that folder first among its search paths, unless <path> tags add others.
-    folders = (Path(str(folder)) for folder in mi.file_resolver())
-    return next((f for f in folders if any(f.glob("*.[xX][mM][lL]"))), Path()).absolute()
-
-
 def read_options(props: mi.Properties) -> Options:
-    values = {name: props[name] for name in Options.__dataclass_fields__ if name in props}
+    try:
+        values = {name: props[name] for name in Options.__dataclass_fields__ if name in props}
+    except UnicodeError:
+        raise NeuralRadiosityError(
+            "A property of the integrator is not UTF-8. Save the scene file as UTF-8."
+        ) from None
     if values.get("cache") == "":
         del values["cache"]
     if isinstance(values.get("cache"), str):
-        values["cache"] = scene_folder() / Path(values["cache"]).expanduser()
+        values["cache"] = (loading_folder() or Path.cwd()) / Path(values["cache"]).expanduser()
     return Options(**values)

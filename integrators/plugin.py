@@ -9,9 +9,10 @@ from typing import Any, NoReturn
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import llvm_problem, require_usable_variant
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.base.internals import on_variant_change
 from neural_radiosity.nn.cache import RadianceCache
-from neural_radiosity.scenes.backend import llvm_problem, require_usable_variant
-from neural_radiosity.scenes.errors import NeuralRadiosityError, warn
 
 from .options import Options, read_options
 from .renderer import Renderer
@@ -147,5 +148,5 @@ def _register(old_variant: str | None, variant: str | None) -> None:
 
 def register() -> None:
     """Register the plugin under the current variant, and under each one that is set later."""
-    mi.detail.add_variant_callback(_register)
+    on_variant_change(_register)
     _register(None, mi.variant())

@@ -7,12 +7,13 @@ from pathlib import Path
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.replay import Replayed
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
+from neural_radiosity.scenes.reading import Reading
 from neural_radiosity.scenes.state import SceneState
 from neural_radiosity.scenes.support import require_supported_sensor
 from neural_radiosity.transport.paths import Light, trace
-from neural_radiosity.transport.replay import Replayed
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.strategies import MODES
 
@@ -41,7 +42,9 @@ class Renderer:
         self.options = options
         source = options.cache
         in_memory = source if isinstance(source, RadianceCache) else None
-        path = None if source is None or isinstance(source, RadianceCache) else Path(source)
+        path = (
+            None if source is None or isinstance(source, RadianceCache) else Path(source).absolute()
+        )
         self.keeper = CacheKeeper(in_memory, path, options.budget())
         self.cache: RadianceCache | None = None
         self.progress = False
@@ -50,13 +53,14 @@ class Renderer:
         self.replayed_trace = Replayed(_trace)
 
     def model_for(self, scene: mi.Scene, sensor: mi.Sensor | None) -> Model:
-        if self.cache is None or not SceneState(scene).same_as(self.state):
+        reading = Reading(scene)
+        state = SceneState(reading.graph)
+        if self.cache is None or not state.same_as(self.state):
             if self.cache is None:
                 self.options.warn_about_depth()
-            self.cache = self.keeper.cache_for(scene, sensor)
-            self.state = SceneState(scene)
-            self.replayed_trace.frozen.clear()  # recordings bake in a scene's scalar parameters
-        return self.cache._model
+            self.cache, self.state = self.keeper.cache_for(reading, sensor), state
+            self.replayed_trace.forget()
+        return self.cache.model
 
     def render(self, scene: mi.Scene, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int) -> None:
         """Fill the sensor's film."""

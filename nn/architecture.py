@@ -7,7 +7,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from neural_radiosity.scenes.errors import NeuralRadiosityError
+from neural_radiosity.base.errors import NeuralRadiosityError
 
 NEVER = 1e30  # as a threshold
 

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from neural_radiosity.scenes.errors import NeuralRadiosityError
-from neural_radiosity.scenes.files import PathLike, replacing
-from neural_radiosity.scenes.fingerprint import TABLES
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.files import PathLike, replacing
+from neural_radiosity.scenes.reading import table_columns
 
 from .architecture import Architecture
 from .model import weight_shapes
 
 FORMAT = "neural-radiosity cache"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_HEADER_BYTES = 2**20
 MAX_ARRAY_BYTES = 2**30
 
@@ -80,13 +80,15 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
     axes = np.array(bounds["axes"], float)
     if axes.shape != (3, 3) or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-4):
         raise ValueError("its grid's axes are not orthonormal")
+    if not isinstance(header["weighted_lights"], bool):
+        raise ValueError("its header's 'weighted_lights' is neither true nor false")
     if not isinstance(training["settings"], dict):
         raise ValueError("its training settings are missing")
     architecture = Architecture(**header["architecture"])
     for name, shape in weight_shapes(architecture, header["channels"]).items():
         if shapes[f"weights/{name}"] != shape:
             raise ValueError(f"the array '{name}' does not fit the architecture")
-    for name, columns in TABLES.items():
+    for name, columns in table_columns("fingerprint/probes" in shapes).items():
         if shapes[f"fingerprint/{name}"][1:] != (columns,):
             raise ValueError(f"the fingerprint's '{name}' has the wrong shape")
 
@@ -102,6 +104,8 @@ def _migrate(header: dict[str, Any]) -> None:
             settings |= {"edge_resolution": 0, "guided_share": 0.5, "leak": 0.0}
         header["training"]["settings"] |= {"sparsity": 0.0, "detail_share": 0.0}
         header["bounds"] |= {"axes": np.eye(3).tolist()}
+    if header["format_version"] <= 3:
+        header["weighted_lights"] = True
 
 
 def _read(file: zipfile.ZipFile) -> Archive:

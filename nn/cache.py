@@ -9,10 +9,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.scenes.backend import channel_count, require_usable_variant
-from neural_radiosity.scenes.errors import NeuralRadiosityError
-from neural_radiosity.scenes.files import PathLike
-from neural_radiosity.scenes.fingerprint import Fingerprint, differences
+from neural_radiosity.base.backend import channel_count, require_usable_variant
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.files import PathLike
+from neural_radiosity.scenes.fingerprint import Fingerprint
+from neural_radiosity.scenes.reading import Reading
 
 from .architecture import Architecture
 from .archive import Archive, read_archive, write_archive
@@ -30,10 +31,10 @@ class RadianceCache:
         training: dict[str, Any],
         name: str = "in memory",
     ) -> None:
-        self._model = model
-        self._fingerprint = fingerprint
-        self._channels = channel_count()
-        self._name = name
+        self.model = model
+        self.fingerprint = fingerprint
+        self.channels = channel_count()
+        self.name = name
         self.training = training
 
     @staticmethod
@@ -45,19 +46,24 @@ class RadianceCache:
         """Write the cache. ``path`` holds either its old contents or the new, never a part."""
         write_archive(path, to_archive(self))
 
-    def check(self, scene: mi.Scene) -> None:
+    def check(self, scene: mi.Scene | Reading) -> None:
         """Raise ``NeuralRadiosityError`` unless the cache was trained for ``scene`` as it is."""
-        require_channels(self._channels, self._name)
-        if changes := differences(self._fingerprint, scene):
+        require_channels(self.channels, self.name)
+        if changes := differences(self, Reading.of(scene)):
             raise NeuralRadiosityError(
-                f"The cache {self._name} was trained for another scene, or before this one "
+                f"The cache {self.name} was trained for another scene, or before this one "
                 f"changed: the {' and '.join(changes)} differ. Retrain with 'neural-radiosity "
                 "train SCENE -o NEW', or fine-tune by adding '--start-from OLD' (in Python: "
                 "Trainer(scene, start_from=cache))."
             )
 
     def __repr__(self) -> str:
-        return f"RadianceCache[{self._name}, {self.training['steps']} steps]"
+        return f"RadianceCache[{self.name}, {self.training['steps']} steps]"
+
+
+def differences(cache: RadianceCache, reading: Reading) -> list[str]:
+    """Which of "geometry", "materials" and "lights" are not those that ``cache`` was made for."""
+    return reading.differences(cache.fingerprint, cache.training.get("mitsuba"))
 
 
 def require_channels(channels: int, name: str) -> None:
@@ -70,20 +76,21 @@ def require_channels(channels: int, name: str) -> None:
 
 
 def to_archive(cache: RadianceCache) -> Archive:
-    model = cache._model
+    model = cache.model
     header = {
         "architecture": dataclasses.asdict(model.architecture),
-        "channels": cache._channels,
+        "channels": cache.channels,
         "bounds": {
             "center": np.ravel(model.center).tolist(),
             "axes": np.reshape(model.axes, (3, 3)).tolist(),
             "radius": model.radius[0],
         },
         "radiance_unit": model.radiance_unit[0],
+        "weighted_lights": model.weighted_lights,
         "training": cache.training,
     }
     arrays = {f"weights/{name}": np.array(value) for name, value in model.weights.items()}
-    arrays |= {f"fingerprint/{name}": table for name, table in cache._fingerprint.items()}
+    arrays |= {f"fingerprint/{name}": table for name, table in cache.fingerprint.items()}
     return Archive(header, arrays)
 
 
@@ -99,6 +106,7 @@ def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
         mi.Matrix3f(header["bounds"]["axes"]),
         mi.Float(header["bounds"]["radius"]),
         mi.Float(header["radiance_unit"]),
+        header["weighted_lights"],
     )
     dr.make_opaque(model)
     return RadianceCache(model, archive.group("fingerprint"), header["training"], f"'{path}'")

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
+
+from neural_radiosity.base.internals import array_type
 
 # Coarser levels are lifted by the same distance as this one, not by their own larger cells.
 FULL_LIFT_RESOLUTION = 150
@@ -88,7 +89,7 @@ class HashGrid:
     ) -> list[mi.Float]:
         """The features of each level, at its own one of ``lookups``."""
         corners = simplex_corners if self.interpolation == "simplex" else cube_corners
-        packet = sys.modules[mi.Float.__module__].ArrayXf
+        packet = array_type("ArrayXf")
         encoding = []
         for (level, span), (position, active) in zip(self.spans(), lookups, strict=True):
             position = position & active

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 from drjit import nn
+
+from neural_radiosity.base.internals import array_type
 
 # A layer is one matrix whose last column is the bias.
 
@@ -63,9 +64,8 @@ def evaluate_batched(
 ) -> list[mi.Float]:
     """Evaluate by matrix products, which differentiate faster than cooperative vectors."""
     count = dr.width(x)
-    arrays = sys.modules[mi.Float.__module__]
-    tensor = arrays.TensorXf16 if half else mi.TensorXf
-    batch = mi.TensorXf(dr.ravel(arrays.ArrayXf(x), order="C"), (len(x), count))
+    tensor = array_type("TensorXf16") if half else mi.TensorXf
+    batch = mi.TensorXf(dr.ravel(array_type("ArrayXf")(x), order="C"), (len(x), count))
     for depth, layer in enumerate(layers):
         if depth:
             batch = rectify(batch, leak)

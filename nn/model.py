@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+
+from neural_radiosity.base.internals import array_type
 
 from .architecture import Architecture
 from .field import Evaluation, Field, Query, Weights, contract
@@ -38,6 +41,12 @@ class Parts:
     @staticmethod
     def black() -> Parts:
         return Parts(mi.Spectrum(0), mi.Spectrum(0))
+
+    @staticmethod
+    def of(rows: Any) -> Parts:
+        """The two halves of ``Model.rows``."""
+        rows, channels = list(rows), len(rows) // 2
+        return Parts(mi.Spectrum(rows[:channels]), mi.Spectrum(rows[channels:]))
 
     def total(self) -> mi.Spectrum:
         return self.smooth + self.sharp
@@ -115,6 +124,13 @@ class Model:
     axes: mi.Matrix3f  # of the grid, as rows
     radius: mi.Float
     radiance_unit: mi.Float
+    # Whether the emitters' sampling weights decided which light is sharp, as up to format 3.
+    weighted_lights: bool = False
+
+    def rows(self, parts: Parts) -> Any:
+        """Both parts as one array, in units of the scene's typical radiance."""
+        scale = dr.select(self.radiance_unit > 0, 1 / self.radiance_unit, 0)
+        return array_type("ArrayXf")([*(parts.smooth * scale), *(parts.sharp * scale)])
 
     def _in_grid(self, query: Query) -> Query:
         """``query`` in the grid's coordinates."""
@@ -157,12 +173,8 @@ class Model:
             sharp *= query.glossy
         return Parts((smooth * unit) & active, (sharp * unit) & active)
 
-    def guide(
-        self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused"
-    ) -> Mixture | None:
-        """Where the light scattered at the surface comes from; None if the model has no guide."""
-        if not self.architecture.guiding:
-            return None
+    def guide(self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused") -> Mixture:
+        """Where the light scattered at the surface comes from. It needs ``guiding``."""
         query, field = self._in_grid(query), guide_field(self.architecture)
         lookups = [(query.position, active)] * len(field.grid.levels)
         outputs = field(self.weights, lookups, query, [*(4 * query.position)], active, evaluation)

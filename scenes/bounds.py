@@ -5,7 +5,7 @@ from __future__ import annotations
 import mitsuba as mi
 import numpy as np
 
-from .graph import triangles
+from neural_radiosity.base.internals import mesh_arrays
 
 CANDIDATE_NORMALS = 256
 PARALLEL_WITHIN = np.radians(0.2)
@@ -13,7 +13,7 @@ PARALLEL_WITHIN = np.radians(0.2)
 
 def _sort_key(shape: mi.Shape) -> tuple[float, ...]:
     if shape.is_mesh():
-        return (shape.face_count(), *triangles(shape)[0][:3].ravel())
+        return (shape.face_count(), *mesh_arrays(shape).positions[:3].ravel())
     return (0, *shape.bbox().min, *shape.bbox().max)
 
 
@@ -30,8 +30,9 @@ def anchors(scene: mi.Scene, count: int, rng: np.random.Generator) -> tuple[np.n
     points, distances = [], []
     for shape, share in zip(shapes, rng.multinomial(count, odds / odds.sum()), strict=True):
         if shape.is_mesh() and shape.face_count():
-            positions, faces = triangles(shape)
-            corners = positions[faces[rng.integers(len(faces), size=share)]].astype(np.float64)
+            mesh = mesh_arrays(shape)
+            faces = mesh.faces[rng.integers(len(mesh.faces), size=share)]
+            corners = mesh.positions[faces].astype(np.float64)
             points.append(np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(3), share), corners))
             distances.append(np.linalg.norm(np.ptp(corners, axis=1), axis=1))
         else:

@@ -1,166 +1,133 @@
 """Recognises a scene by its geometry, materials and lights.
 
 A hash would change with the last bit of a vertex, and so between machines and Mitsuba versions.
-A fingerprint is a few tables of numbers instead, compared with a tolerance.
+A fingerprint is a few tables of digests instead, compared with a tolerance. Each object gives its
+parameters, which are exact, and its answers to probes, which show what has no parameter.
 """
 
 from __future__ import annotations
 
-import zlib
 from collections import defaultdict
-from typing import Any
 
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from .graph import Node, as_array, read_graph, shape_nodes, triangles
+from neural_radiosity.base.internals import MESH_PARAMETERS, is_flipped, referred_name
+
+from .digests import SIZE, array_digest, mesh_digest, tag
+from .graph import Node, distant_and_point_lights, shape_nodes
+from .probes import Prober
 
 Fingerprint = dict[str, np.ndarray]
 
 # The number of columns of each table. Rows have no order.
-TABLES = {"meshes": 16, "shapes": 2, "materials": 2, "lights": 2, "placement": 18, "probes": 12}
+TABLES = dict.fromkeys(("geometry", "materials", "lights", "placement"), SIZE)
 TOLERANCE = 1e-5
-# Rays that graze an edge may end differently on another machine.
-PROBE_MISMATCH_LIMIT = 0.02
 
 
-def _numbers(value: Any) -> np.ndarray:
-    array = np.array(as_array(value))
-    if array.dtype.kind not in "biuf":  # a Python plugin may expose anything
-        return np.zeros(0)
-    return np.nan_to_num(array.astype(np.float64).ravel(), posinf=1e39, neginf=-1e39)
+def _box_digest(source: mi.Shape | mi.Volume) -> np.ndarray:
+    box = source.bbox()
+    return array_digest([box.min, box.max])
 
 
-def _summary(name: str, numbers: np.ndarray) -> np.ndarray:
-    """Magnitude and a fixed projection of an array, both weighted by its name."""
-    weight = 1 + zlib.crc32(name.encode()) / 2**32
-    norm = np.sqrt(np.square(numbers).sum())
-    if norm == 0:
-        return np.array([0, weight])
-    projection = (np.cos(2.399963 * np.arange(1, len(numbers) + 1)) * numbers).sum() / norm
-    return weight * np.array([np.log(norm), projection])
-
-
-class _Signatures:
-    """Two numbers per object that change with its kind and with each parameter below it."""
+class _Digests:
+    """The digests of a scene's objects, each worked out once."""
 
     def __init__(self) -> None:
-        self.known: dict[int, np.ndarray] = {}
+        self.prober = Prober()
+        self.known: dict[Node, np.ndarray] = {}
 
-    def own(self, node: Node) -> np.ndarray:
-        kind = _summary(node.object.class_name(), np.zeros(0))
-        return kind + sum(_summary(name, _numbers(v)) for name, v in sorted(node.values.items()))
+    def own(self, node: Node, skipped: tuple[str, ...] = ()) -> np.ndarray:
+        values = sorted(item for item in node.values.items() if item[0] not in skipped)
+        return sum((tag(name) * array_digest(value) for name, value in values), np.zeros(SIZE))
+
+    def parameters(self, node: Node) -> np.ndarray:
+        """Those of the object and of all below it."""
+        digest = self.own(node) + tag(referred_name(node.object))
+        if isinstance(node.object, mi.Volume):  # no probe of its material passes through it
+            digest += _box_digest(node.object) + self.prober.digest(node.object)
+        return digest + sum(tag(name) / 1.5 * self.parameters(n) for name, n in node.children)
 
     def whole(self, node: Node | None) -> np.ndarray:
         if node is None:
-            return np.zeros(2)
-        if id(node) not in self.known:
-            below = (_summary(name, np.zeros(0))[1] * self.whole(n) for name, n in node.children)
-            self.known[id(node)] = self.own(node) + sum(below)
-        return self.known[id(node)]
+            return np.zeros(SIZE)
+        if node not in self.known:
+            # A light of weight zero is never sampled, and a point light then gives no light.
+            unsampled = node.hints.get("sampling_weight") == 0
+            kind = tag(f"{node.object.class_name()} {unsampled}")
+            self.known[node] = kind + self.parameters(node) + self.prober.digest(node.object)
+        return self.known[node]
 
     def material(self, shape: Node) -> np.ndarray:
-        attributes = sum(
-            _summary(name, _numbers(value))
-            for name, value in sorted(shape.values.items())
-            if name.startswith(("vertex_", "face_"))
-            and name not in ("vertex_positions", "vertex_normals", "vertex_texcoords")
-        )
-        return self.whole(shape.child("bsdf")) + attributes
+        digest = self.whole(shape.child("bsdf"))
+        for name, child in shape.children:
+            if isinstance(child.object, mi.Texture):  # an attribute of the shape
+                digest = digest + tag(name) * self.parameters(child)
+        return digest + self.own(shape, MESH_PARAMETERS) if shape.object.is_mesh() else digest
+
+    def form(self, node: Node) -> np.ndarray:
+        """The geometry of a shape that is no mesh."""
+        shape = node.object
+        kind = tag(f"{shape.class_name()} {is_flipped(shape)}")
+        return kind + self.own(node) + _box_digest(shape) + self.prober.digest(shape)
 
 
-def _triangle_sums(mesh: mi.Mesh) -> np.ndarray:
-    """Sums over triangles, which stay the same when Mitsuba merges meshes."""
-    positions, faces = triangles(mesh)
-    a, b, c = (positions[faces[:, corner]].astype(np.float64) for corner in range(3))
-    centres, normals = (a + b + c) / 3, np.cross(b - a, c - a) / 2
-    areas = np.linalg.norm(normals, axis=1)
-    uses = np.bincount(faces.ravel(), minlength=len(positions))[:, None] / 3
-    uv = np.array(mesh.vertex_texcoords_buffer()).reshape(-1, 2)
-    return np.hstack([
-        len(faces), areas.sum(), (areas * np.square(centres).sum(axis=1)).sum(),
-        (areas[:, None] * centres).sum(axis=0), centres.sum(axis=0), normals.sum(axis=0),
-        (uses * uv).sum(axis=0) if len(uv) else (0, 0),
-        (uses * np.square(uv)).sum() if len(uv) else 0,
-        len(faces) * mesh.has_vertex_normals(),
-    ])  # fmt: skip
+def _is_group(node: Node) -> bool:
+    return isinstance(node.object, mi.Shape) and bool(shape_nodes(node))
 
 
-def _mesh_row(sums: np.ndarray) -> np.ndarray:
-    """Triangle sums as numbers of order one."""
-    faces, area = np.maximum(sums[:2], 1e-30)
-    centre = sums[3:6] / area
-    spread = np.sqrt(max(sums[2] / area - centre @ centre, 0) + area)
-    length = spread + 0.1 * np.linalg.norm(centre)
-    return np.hstack([
-        np.log([faces, area, spread]), centre / length, sums[6:9] / faces / length,
-        sums[9:12] / area, np.arcsinh(sums[12:] / faces),
-    ])  # fmt: skip
-
-
-def parameter_tables(scene: mi.Scene) -> Fingerprint:
-    root, signatures = read_graph(scene), _Signatures()
+def _rows(parent: Node, digests: _Digests) -> dict[str, list[np.ndarray]]:
+    """The table rows of the shapes of a scene or of a shape group."""
     rows: dict[str, list[np.ndarray]] = defaultdict(list)
-    meshes_by_look: dict[tuple[float, ...], list[np.ndarray]] = defaultdict(list)
-    for shape in shape_nodes(root):
-        material, light = signatures.material(shape), signatures.whole(shape.child("emitter"))
+    shapes = [node for _, node in parent.children if isinstance(node.object, mi.Shape)]
+    groups = {node.object.id(): node for node in shapes if _is_group(node)}
+    contents: dict[str, dict[str, list[np.ndarray]]] = {}
+    meshes_by_look: dict[tuple[float, ...], list[mi.Mesh]] = defaultdict(list)
+
+    def add(form: np.ndarray, look: np.ndarray) -> None:
+        rows["geometry"].append(form)
+        rows["placement"].append(form + look)
+
+    for shape in (node for node in shapes if not _is_group(node)):
+        if (name := referred_name(shape.object)) in groups:
+            if name not in contents:
+                contents[name] = _rows(groups[name], digests)
+                rows["materials"] += contents[name]["materials"]
+            forms, placed = (_bundle(contents[name][table]) for table in ("geometry", "placement"))
+            add(digests.own(shape) + forms, placed)
+            continue
+        material, light = digests.material(shape), digests.whole(shape.child("emitter"))
         rows["materials"].append(material)
         if light.any():
             rows["lights"].append(light)
         if shape.object.is_mesh():
-            meshes_by_look[tuple(material + light)].append(_triangle_sums(shape.object))
+            meshes_by_look[tuple(material + light)].append(shape.object)
         else:
-            rows["shapes"].append(signatures.own(shape))
-            both = signatures.own(shape) * (1 + np.cos(material + light) / 2)
-            rows["placement"].append(np.hstack([both, np.zeros(TABLES["meshes"])]))
-
-    groups = {look: np.sum(sums, axis=0) for look, sums in meshes_by_look.items()}
-    for look, sums in groups.items():
-        row = _mesh_row(sums)
-        rows["placement"].append(np.hstack([look + row.sum(), row]))
-    if groups:
-        rows["meshes"].append(_mesh_row(np.sum(list(groups.values()), axis=0)))
-    rows["materials"] = list(np.unique(np.reshape(rows["materials"], (-1, 2)), axis=0))
-    rows["lights"] += [
-        signatures.whole(node)
-        for _, node in root.children
-        if isinstance(node.object, mi.Emitter) and node.object.get_shape() is None
-    ]
-    return {name: np.reshape(rows[name], (-1, TABLES[name])) for name in TABLES if name != "probes"}
+            add(digests.form(shape), material + light)
+    for look, meshes in meshes_by_look.items():
+        add(mesh_digest(meshes), np.array(look))
+    return rows
 
 
-def probe(scene: mi.Scene, rays: np.ndarray) -> np.ndarray:
-    """Rays (N, 6) beside what they hit. This sees properties that Mitsuba does not expose."""
-    columns = np.ascontiguousarray(rays.T, np.float32)
-    with dr.suspend_grad():
-        si = scene.ray_intersect(mi.Ray3f(mi.Point3f(columns[:3]), mi.Vector3f(columns[3:])))
-        sample, weight = si.bsdf().sample(mi.BSDFContext(), si, 0.37, mi.Point2f(0.61, 0.23))
-        emission = dr.mean(si.emitter(scene).eval(si))
-        found = [si.t, si.wi.z + 2, dr.mean(weight), sample.pdf, sample.wo.z + 2, emission]
-        found = [value & si.is_valid() for value in found]
-        dr.eval(found)
-    return np.column_stack([rays, *(np.broadcast_to(value, len(rays)) for value in found)])
+def _bundle(rows: list[np.ndarray]) -> np.ndarray:
+    """One digest of unordered rows. A plain sum would miss an exchange between two of them."""
+    return np.sin(rows).sum(axis=0) / np.sqrt(len(rows))
 
 
-def take_fingerprint(scene: mi.Scene, rays: np.ndarray) -> Fingerprint:
-    return parameter_tables(scene) | {"probes": probe(scene, rays)}
+def take_fingerprint(graph: Node) -> Fingerprint:
+    digests = _Digests()
+    rows = _rows(graph, digests)
+    rows["lights"] += map(digests.whole, distant_and_point_lights(graph))
+    tables = {name: np.reshape(rows[name], (-1, SIZE)) for name in TABLES}
+    return tables | {"materials": np.unique(tables["materials"], axis=0)}
 
 
-def differences(known: Fingerprint, scene: mi.Scene) -> list[str]:
-    """Which of "geometry", "materials" and "lights" differ between ``known`` and ``scene``."""
-    current = parameter_tables(scene)
+def tables_differ(old: np.ndarray, new: np.ndarray) -> bool:
+    old, new = np.sort(old, axis=0), np.sort(new, axis=0)
+    return old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=TOLERANCE)
 
-    def changed(table: str) -> bool:
-        old, new = np.sort(known[table], axis=0), np.sort(current[table], axis=0)
-        return old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=TOLERANCE)
 
-    found = ["geometry"] if changed("meshes") or changed("shapes") else []
-    found += [table for table in ("materials", "lights") if changed(table)]
-    if found:
-        return found
-    probes = known["probes"]
-    same = np.isclose(probes, probe(scene, probes[:, :6]), rtol=1e-2, atol=0, equal_nan=True)
-    if changed("placement") or np.mean(~same.all(axis=1)) > PROBE_MISMATCH_LIMIT:
-        return ["geometry or materials"]
-    return []
+def differences(known: Fingerprint, current: Fingerprint) -> list[str]:
+    """Which of "geometry", "materials" and "lights" differ."""
+    found = [name for name in TABLES if tables_differ(known[name], current[name])]
+    return [name for name in found if name != "placement"] or ["geometry or materials"] * len(found)

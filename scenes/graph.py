@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import mitsuba as mi
-import numpy as np
+
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.internals import Members, member_reader
 
 # Parameters that steer Mitsuba's sampling and leave the light in the scene as it is.
 SAMPLING_HINTS = ("sampling_weight", "silhouette_sampling_weight")
 
 
-@dataclass
+@dataclass(eq=False)
 class Node:
     """A Mitsuba object with its own parameters and the objects that it refers to."""
 
     object: mi.Object
-    values: dict[str, Any] = field(default_factory=dict)
-    children: list[tuple[str, Node]] = field(default_factory=list)
+    values: dict[str, Any]
+    hints: dict[str, Any]
+    children: list[tuple[str, Node]]
 
     def child(self, name: str) -> Node | None:
         return next((node for key, node in self.children if key == name), None)
@@ -30,10 +34,30 @@ class Node:
             values |= {f"{name}.{key}": value for key, value in child.all_values().items()}
         return values
 
+    def descendants(self) -> Iterator[Node]:
+        for _, child in self.children:
+            yield child
+            yield from child.descendants()
+
 
 def as_array(value: Any) -> Any:
     """A transform's matrix; any other parameter as it is."""
     return value.matrix if "Transform" in type(value).__name__ else value
+
+
+def _read(
+    source: mi.Object, members: Callable[[mi.Object], Members], known: dict[mi.Object, Node]
+) -> Node:
+    if source not in known:
+        values, objects = members(source)
+        hints = {name: values.pop(name) for name in SAMPLING_HINTS if name in values}
+        children = [
+            (name, _read(child, members, known))
+            for name, child in objects
+            if not isinstance(child, mi.Sensor | mi.Integrator)
+        ]
+        known[source] = Node(source, values, hints, children)
+    return known[source]
 
 
 def read_graph(scene: mi.Scene) -> Node:
@@ -41,41 +65,14 @@ def read_graph(scene: mi.Scene) -> Node:
 
     Unlike ``mi.traverse``, this lists a shared object under each of its users.
     """
-    nodes: dict[mi.Object, Node] = {}
-
-    def read(source: mi.Object) -> Node:
-        if source not in nodes:
-            node = nodes[source] = Node(source)
-            reader = Reader(node)
-            source.traverse(reader)
-            node.children = [(name, read(child)) for name, child in reader.objects]
-        return nodes[source]
-
-    class Reader(mi.TraversalCallback):
-        def __init__(self, node: Node) -> None:
-            super().__init__()
-            self.node = node
-            self.objects: list[tuple[str, mi.Object]] = []
-
-        def put(self, name: str, value: Any, flags: int, cpptype: Any = None) -> None:
-            if isinstance(value, mi.Object):
-                self.put_object(name, value, flags)
-            else:
-                self.put_value(name, value, flags, cpptype)
-
-        def put_value(self, name: str, value: Any, flags: int, cpptype: Any) -> None:
-            if name not in SAMPLING_HINTS:
-                owner = self.node.object
-                in_cpp = cpptype is not None
-                self.node.values[name] = mi.get_property(value, cpptype, owner) if in_cpp else value
-
-        def put_object(self, name: str, value: mi.Object | None, flags: int) -> None:
-            if value is not None and not isinstance(value, mi.Sensor | mi.Integrator):
-                self.objects.append((name, value))
-
-    root = read(scene)
-    nodes.clear()  # the closures above outlive this call, and must not keep the scene alive
-    return root
+    try:
+        return _read(scene, member_reader(), {})
+    except UnicodeDecodeError as error:
+        name = error.object.decode(errors="replace")
+        raise NeuralRadiosityError(
+            f"The id '{name}' in the scene is not UTF-8, which Mitsuba's Python interface needs. "
+            "Save the scene file as UTF-8."
+        ) from None
 
 
 def shape_nodes(node: Node) -> list[Node]:
@@ -87,7 +84,7 @@ def shape_nodes(node: Node) -> list[Node]:
     return shapes
 
 
-def triangles(mesh: mi.Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Vertex positions (V, 3) and faces (F, 3)."""
-    positions = np.array(mesh.vertex_positions_buffer()).reshape(-1, 3)
-    return positions, np.array(mesh.faces_buffer()).reshape(-1, 3)
+def distant_and_point_lights(root: Node) -> list[Node]:
+    """The emitters that belong to no shape."""
+    emitters = (node for _, node in root.children if isinstance(node.object, mi.Emitter))
+    return [node for node in emitters if node.object.get_shape() is None]

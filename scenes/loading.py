@@ -7,8 +7,8 @@ from pathlib import Path
 
 import mitsuba as mi
 
-from .errors import NeuralRadiosityError
-from .files import PathLike
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.files import PathLike
 
 BUNDLED = ("cornell-box", "door-gap", "glossy-plates", "glass-under-sky")
 

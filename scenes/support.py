@@ -5,8 +5,9 @@ from __future__ import annotations
 import mitsuba as mi
 import numpy as np
 
-from .errors import NeuralRadiosityError, warn
-from .graph import Node, read_graph, shape_nodes
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
+
+from .graph import Node, shape_nodes
 
 MEDIA_REFUSAL = (
     "The scene has a participating medium, and neural_radiosity caches light on surfaces only. "
@@ -26,11 +27,11 @@ def require_supported_sensor(sensor: mi.Sensor) -> None:
         raise NeuralRadiosityError(MEDIA_REFUSAL)
 
 
-def require_supported_scene(scene: mi.Scene) -> None:
-    for sensor in scene.sensors():
+def require_supported_scene(graph: Node) -> None:
+    for sensor in graph.object.sensors():
         require_supported_sensor(sensor)
     tinted = False
-    for shape in shape_nodes(read_graph(scene)):
+    for shape in shape_nodes(graph):
         interior = shape.child("interior_medium")
         if shape.child("exterior_medium") or (interior and not _only_tints_glass(interior, shape)):
             raise NeuralRadiosityError(MEDIA_REFUSAL)

@@ -4,11 +4,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import assert_agrees, camera, film, glossy_room, render, train
+from helpers import area, assert_agrees, camera, film, glossy_room, place, render, train
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neural_radiosity import adaptive, frame
+from neural_radiosity import NeuralRadiosityIntegrator, adaptive, frame
 from neural_radiosity.fireflies import without_fireflies
 from neural_radiosity.groups import Groups
 from neural_radiosity.transport.paths import Light
@@ -18,8 +18,8 @@ needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 
 @given(st.integers(1, 5000))
 def test_rounds_add_up_to_the_sample_count(spp):
-    size, shares = adaptive.rounds(spp)
-    assert size * (1 + sum(shares)) == spp
+    size, share = adaptive.rounds(spp)
+    assert size * (1 + share) == spp
 
 
 @given(needs, st.integers(1, 2))
@@ -62,7 +62,7 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
 
     adapted = frames()
     assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)
-    monkeypatch.setattr(frame, "rounds", lambda spp: (spp, ()))
+    monkeypatch.setattr(frame, "rounds", lambda spp: (spp, 0))
     even = frames()
     assert_agrees(adapted.mean(axis=0), even.mean(axis=0), 0.02)
     noise = [(x.var(axis=0) / (even.mean(axis=0) ** 2 + 0.01)).mean() for x in (adapted, even)]
@@ -80,3 +80,29 @@ def test_a_lone_firefly_is_limited_and_a_bright_edge_is_not():
     assert 1 < result[0, 5] < 100
     result[0, 5] = 1000
     assert np.allclose(result, first + later)
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored):
+    half_side, radiance, size = 0.004, 1000, 48
+    centres = np.random.default_rng(0).uniform(-0.9, 0.9, (100, 2))
+    facing = ((0, 1, 0), 180 if mirrored else 0)
+    parts = {
+        f"lamp{i}": {
+            "type": "rectangle",
+            "to_world": place((x, y, 4 if mirrored else 0), half_side, facing),
+            "emitter": area(radiance),
+        }
+        for i, (x, y) in enumerate(centres)
+    }
+    if mirrored:
+        parts["mirror"] = {"type": "rectangle", "bsdf": {"type": "conductor"}}
+    # Out of sight, but lit, so that there is a cache and a limit on fireflies.
+    parts["ball"] = {"type": "sphere", "center": (4, 0, 2)}
+    view = mi.ScalarTransform4f().look_at((0, 0, 3), (0, 0, 0), (0, 1, 0))
+    sensor = {"type": "orthographic", "to_world": view, "film": film(size)}
+    scene = mi.load_dict({"type": "scene", "sensor": sensor} | parts)
+    integrator = NeuralRadiosityIntegrator(train(scene, 100))
+    for spp in (8, 16, 64):
+        frames = [integrator.render(scene, seed=seed, spp=spp) for seed in range(1024 // spp)]
+        assert np.mean(frames) == pytest.approx(len(centres) * half_side**2 * radiance, rel=0.08)

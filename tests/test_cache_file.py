@@ -8,16 +8,10 @@ import mitsuba as mi
 import numpy as np
 import pytest
 from helpers import (
-    area,
     assert_agrees,
-    camera,
-    diffuse,
-    film,
     glossy_room,
     path_traced,
-    place,
     render,
-    room,
     run_python,
     turned,
 )  # fmt: skip
@@ -25,8 +19,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neural_radiosity import NeuralRadiosityError, RadianceCache
+from neural_radiosity.base.files import replacing
 from neural_radiosity.scenes import bundled_scene
-from neural_radiosity.scenes.fingerprint import differences, take_fingerprint
 from neural_radiosity.train import Trainer
 
 TESTS = Path(__file__).parent
@@ -88,7 +82,7 @@ def test_format_3_opens_renders_and_resumes():
 @pytest.mark.parametrize("file", [FORMAT_1, FORMAT_2], ids=["1", "2"])
 def test_an_older_file_is_saved_again_whole(tmp_path, file):
     RadianceCache.load(file).save(tmp_path / "new.npz")
-    old, new = (RadianceCache.load(path)._model for path in (file, tmp_path / "new.npz"))
+    old, new = (RadianceCache.load(path).model for path in (file, tmp_path / "new.npz"))
     assert new.architecture == old.architecture
     assert np.array_equal(np.reshape(new.axes, (3, 3)), np.eye(3))
     with np.load(file) as original:
@@ -122,7 +116,7 @@ DAMAGE = {
     "cut off": lambda source, path: path.write_bytes(source.read_bytes()[:5000]),
     "not an .npz": lambda source, path: path.write_text("<scene/>"),
     "not written by": lambda source, path: np.savez(path, weights=np.zeros(3)),
-    "version 4.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 4}),
+    "version 5.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 5}),
     "object data": lambda source, path: rewritten(source, path, extra=np.array([print])),
     "header exceeds": lambda source, path: rewritten(source, path, {"note": "x" * 2**19}),
     "arrays exceed": announce_huge_array,
@@ -155,11 +149,11 @@ def test_a_damaged_byte_is_noticed_or_harmless(tmp_path_factory, where, flip):
     path = tmp_path_factory.mktemp("damaged") / "cache.npz"
     path.write_bytes(data)
     try:
-        weights = RadianceCache.load(path)._model.weights
+        weights = RadianceCache.load(path).model.weights
     except NeuralRadiosityError as error:
         assert "Cannot load the cache" in str(error)
     else:
-        original = RadianceCache.load(FORMAT_1)._model.weights
+        original = RadianceCache.load(FORMAT_1).model.weights
         assert all(np.array_equal(weights[key], original[key]) for key in original)
 
 
@@ -176,42 +170,17 @@ def test_a_full_disk_leaves_the_last_good_file(room_cache, tmp_path, monkeypatch
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [good]
 
 
-def changed(name, **changes):
-    description = room()
-    description[name] |= changes
-    return description
-
-
-def test_changes_to_a_scene_are_named(room_cache):
-    speck = {"type": "cube", "to_world": place((0, -5, 0), 0.01), "bsdf": diffuse(0.7)}
-    for description, cause in [
-        (changed("ball", radius=0.501), "geometry"),
-        (changed("wall", to_world=place((0, 1, -1.21), 2)), "geometry"),
-        (changed("ball", flip_normals=True), "geometry"),
-        (room(speck=speck), "geometry"),
-        (changed("ball", bsdf=diffuse(0.7, 0.3, 0.21)), "materials"),
-        (changed("ball", bsdf={"type": "twosided", "a": diffuse(0.7, 0.3, 0.2)}), "materials"),
-        (changed("lamp", emitter=area(8.01)), "lights"),
-        (room(sky={"type": "constant", "radiance": 1e-4}), "lights"),
-        (room(floor=room()["floor"] | {"bsdf": room()["wall"]["bsdf"]},
-              wall=room()["wall"] | {"bsdf": room()["floor"]["bsdf"]}), "geometry or materials"),
-    ]:  # fmt: skip
-        with pytest.raises(NeuralRadiosityError, match=f"room.npz.*the {cause}"):
-            room_cache.check(mi.load_dict(description))
-
-
-def test_a_property_that_mitsuba_does_not_expose_is_noticed():
-    beckmann, ggx = (
-        mi.load_dict(changed("floor", bsdf={"type": "roughconductor", "distribution": name}))
-        for name in ("beckmann", "ggx")
-    )
-    rays = np.tile([1, 1, 1, 0, -0.8, -0.6], (4, 1))
-    assert differences(take_fingerprint(beckmann, rays), ggx) == ["geometry or materials"]
-
-
-def test_camera_film_integrator_order_and_merging_are_not_changes(room_cache):
-    other_view = room(sensor=camera((1, 1, 1), film=film(8)), integrator={"type": "direct"})
-    for description in (other_view, room(sensor=None), dict(reversed(room().items()))):
-        assert differences(room_cache._fingerprint, mi.load_dict(description)) == []
-    unmerged = mi.load_file(str(bundled_scene("cornell-box")), optimize=False)
-    assert differences(RadianceCache.load(FORMAT_1)._fingerprint, unmerged) == []
+def test_a_save_clears_the_drafts_of_killed_saves_but_not_of_running_ones(room_cache, tmp_path):
+    script = f"""
+import os
+from neural_radiosity.base.files import replacing
+with replacing({str(tmp_path / "killed.npz")!r}) as draft:
+    draft.write_text("half")
+    os._exit(1)
+"""
+    run_python("-c", script)
+    assert len(list(tmp_path.glob(".draft-*"))) == 1
+    with replacing(tmp_path / "running.txt") as draft:
+        draft.write_text("whole")
+        room_cache.save(tmp_path / "cache.npz")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["cache.npz", "running.txt"]

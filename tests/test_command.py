@@ -14,8 +14,9 @@ import pytest
 from helpers import assert_agrees, path_traced, run_python
 
 from neural_radiosity import RadianceCache
+from neural_radiosity.base import backend
 from neural_radiosity.cli import experiment, main
-from neural_radiosity.scenes import backend, bundled_scene
+from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.metrics import image_errors
 

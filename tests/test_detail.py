@@ -112,7 +112,7 @@ def test_walks_gather_at_a_thin_shadow():
     trainer = Trainer(scene, sensors=[wide], steps=600, **QUICK)
 
     def share_in_shadow():
-        rays = trainer._gradient.source
+        rays = trainer._equation.source
         x, y, _ = np.array(scene.ray_intersect(mi.Ray3f(rays.origin, rays.direction)).p)
         return np.mean((np.abs(x - 0.04) < 0.02) & (y < 0.01))
 
@@ -124,7 +124,7 @@ def test_walks_gather_at_a_thin_shadow():
 def test_fine_tuning_keeps_the_axes_with_the_grid():
     earlier = Trainer(mi.load_dict(turned(rail())), **QUICK).cache
     later = Trainer(mi.load_dict(turned(rail(), ((0.6, 0.8, 0), 40))), start_from=earlier).cache
-    assert np.array_equal(later._model.axes, earlier._model.axes)
+    assert np.array_equal(later.model.axes, earlier.model.axes)
 
 
 @pytest.mark.parametrize(

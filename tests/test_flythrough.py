@@ -1,5 +1,6 @@
 import json
 import shutil
+import subprocess
 
 import drjit as dr
 import mitsuba as mi
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from neural_radiosity import NeuralRadiosityError, flythrough
-from neural_radiosity.scenes.camera_path import look_at, through
+from neural_radiosity.camera_path import look_at, read_keyframes, through
+from neural_radiosity.video import gif_timing, write_video
 
 KEYS = [
     {"origin": (0, 1.6, 3.2), "target": (0, 0.4, 0)},
@@ -85,3 +87,36 @@ def test_mp4_without_ffmpeg_is_refused_before_rendering(
     with pytest.raises(NeuralRadiosityError, match="needs ffmpeg"):
         flythrough(room_scene, room_cache, tmp_path / "a.mp4")
     assert not any(tmp_path.iterdir())
+
+
+@given(st.integers(1, 300), st.floats(1, 240))
+def test_a_gif_lasts_as_long_as_its_frames_and_has_none_that_players_stretch(count, fps):
+    timing = gif_timing(count, fps)
+    assert sum(timing.values()) == pytest.approx(1000 * count / fps, abs=20)
+    assert all(time >= 20 and time % 10 == 0 for time in timing.values())
+    assert set(timing) == set(range(count)) if fps <= 50 else set(timing) <= set(range(count))
+
+
+@pytest.mark.skipif(shutil.which("ffprobe") is None, reason="needs ffmpeg")
+def test_an_mp4_names_its_colours_and_keeps_them(tmp_path):
+    Image.new("RGB", (32, 32), (200, 30, 90)).save(tmp_path / "a.png")
+    write_video([tmp_path / "a.png"] * 2, video := tmp_path / "a.mp4", 25)
+    tags = subprocess.check_output(["ffprobe", "-v", "error", "-show_streams", video], text=True)
+    assert {"color_space=bt709", "color_transfer=iec61966-2-1"} <= set(tags.split())
+    decode = ["ffmpeg", "-v", "error", "-i", video, "-f", "rawvideo", "-pix_fmt", "rgb24", "-"]
+    assert list(subprocess.check_output(decode)[:3]) == pytest.approx([200, 30, 90], abs=4)
+
+
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [
+        ({"origin": [0, float("nan"), 1]}, "'origin' must be three finite numbers"),
+        ({"target": None}, "'target' must be three finite numbers"),
+        ({"up": [0, None, 0]}, "'up' must be three finite numbers"),
+        ({"fov": "wide"}, "'fov' must be a number"),
+        ({"target": KEYS[1]["origin"]}, "'target' must differ"),
+    ],
+)
+def test_a_bad_keyframe_is_named_with_its_fault(entry, cause):
+    with pytest.raises(NeuralRadiosityError, match=f"keyframe 2, {cause}"):
+        read_keyframes([KEYS[0], KEYS[1] | entry])

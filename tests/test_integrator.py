@@ -40,10 +40,11 @@ def test_bare_tag_trains_once_and_serves_every_sensor():
     assert scene.integrator().cache is cache
 
 
-@pytest.mark.filterwarnings("ignore:The cache .* is too")
+@pytest.mark.filterwarnings("ignore:The cache .* is too", "ignore:Set-up")
 def test_cache_property_is_relative_to_the_scene_file(tmp_path):
     folder = tmp_path / "mein Zimmer ü"
     (folder / "meshes").mkdir(parents=True)
+    (folder / "meshes" / "library.xml").touch()
     tag = '<path value="meshes"/><integrator type="neural_radiosity">'
     tag += '<string name="cache" value="licht ä.npz"/><integer name="train_time" value="1"/>'
     text = (
@@ -229,7 +230,7 @@ def test_an_integrator_that_trained_itself_follows_the_scene():
             parameters.update({key: value})
         assert_agrees(np.array(mi.render(scene, spp=64)), path_traced(scene))
         caches.append(scene.integrator().cache)
-    grids = [np.array(cache._model.weights["radiance.grid"]) for cache in caches]
+    grids = [np.array(cache.model.weights["radiance.grid"]) for cache in caches]
     assert len(set(caches)) == 4
     assert np.corrcoef(grids[0], grids[1])[0, 1] > 0.3
 
@@ -274,3 +275,53 @@ def test_media_are_refused_unless_they_only_tint_glass():
     scene = scene_with("dielectric", 0.0)
     with pytest.warns(NeuralRadiosityWarning, match="absorbing medium"):
         assert_agrees(render(scene, train(scene), 256), path_traced(scene, 2048))
+
+
+@pytest.mark.filterwarnings("ignore:The cache .* is too")
+def test_from_python_the_cache_is_relative_to_the_working_folder_of_that_time(
+    room_scene, tmp_path, monkeypatch
+):
+    for name in ("then", "later"):
+        (tmp_path / name).mkdir()
+    monkeypatch.chdir(tmp_path / "then")
+    called = NeuralRadiosityIntegrator("called.npz", train_steps=1)
+    loaded = mi.load_dict(PLUGIN | {"cache": "loaded.npz", "train_steps": 1})
+    monkeypatch.chdir(tmp_path / "later")
+    for integrator in (called, loaded):
+        integrator.render(room_scene, spp=1)
+    files = sorted(path.relative_to(tmp_path).as_posix() for path in tmp_path.rglob("*.npz"))
+    assert files == ["then/called.npz", "then/loaded.npz"]
+
+
+def test_meters_work_rendered_or_standing_by():
+    point = film(1)
+    meter = {"type": "irradiancemeter", "film": point}
+    scene = mi.load_dict(room(
+        probe={"type": "sphere", "center": (1, 1, 0), "radius": 0.05, "meter": meter},
+        ray={"type": "radiancemeter", "origin": (1, 2, 1), "direction": (0, -1, 0), "film": point},
+        far={"type": "distant", "direction": (0, -1, -1), "target": (1, 0, 0), "film": point},
+    ))  # fmt: skip
+    cache = train(scene)
+    for index, sensor in enumerate(scene.sensors()):
+        spp = 2**16 // int(np.prod(sensor.film().size()))
+        expected = path_traced(scene, spp, sensor=index).mean()
+        assert render(scene, cache, spp, sensor=index).mean() == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("mode", ["auto", "lhs", "rhs", "unbiased"])
+def test_colour_and_alpha_of_a_veil(veil, mode):
+    image = render(*veil, 256, mode, hide_emitters=True)
+    assert image.mean(axis=(0, 1)) == pytest.approx([0.3 * 0.8] * 3 + [0.3], rel=0.02)
+
+
+@pytest.fixture(scope="module")
+def veil():
+    mi.set_variant("llvm_ad_rgb")
+    material = {"type": "mask", "opacity": 0.3, "bsdf": {"type": "diffuse", "reflectance": 0.8}}
+    scene = mi.load_dict({
+        "type": "scene",
+        "sensor": camera((0, 0, 2), (0, 0, 0), film=film(pixel_format="rgba")),
+        "veil": {"type": "rectangle", "bsdf": material},
+        "sky": {"type": "constant"},
+    })  # fmt: skip
+    return scene, train(scene)

@@ -1,7 +1,5 @@
 """The estimators' gradients against the paper's formulas and against finite differences."""
 
-import dataclasses
-
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -12,9 +10,10 @@ from hypothesis import strategies as st
 
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.nn.field import as_weights
-from neural_radiosity.train import Trainer, losses
-from neural_radiosity.train.objective import Objective
-from neural_radiosity.transport.surface import describe
+from neural_radiosity.nn.model import Parts
+from neural_radiosity.train import RenderingEquation, losses
+from neural_radiosity.train.objective import residual_loss
+from neural_radiosity.train.settings import Settings
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -95,31 +94,28 @@ class Batch:
     KEY = "radiance.layer2"
 
     def __init__(self):
-        self.scene = mi.load_dict(furnace(0.7))
-        trainer = Trainer(self.scene, head="linear", guiding=False, **QUICK)
-        self.model = trainer.cache._model
-        directions = np.random.default_rng(0).normal(size=(3, 64)).astype(np.float32)
-        self.si = self.scene.ray_intersect(mi.Ray3f(0, dr.normalize(mi.Vector3f(directions))))
-        dr.eval(self.si)
-        self.layer = np.array(self.model.weights[self.KEY])
+        scene = mi.load_dict(furnace(0.7))
+        self.equation = RenderingEquation(scene, Settings(head="linear", guiding=False, **QUICK))
+        self.points = self.equation.sample_points(64, seed=1)
+        self.layer = np.array(self.equation.weights[self.KEY])
 
     def at(self, layer):
-        weights = self.model.weights | as_weights({self.KEY: layer.astype(np.float32)})
-        return dataclasses.replace(self.model, weights=weights)
+        return self.equation.weights | as_weights({self.KEY: layer.astype(np.float32)})
+
+    def evaluate(self, weights, loss):
+        options = losses.buffer_count(loss), losses.differentiates_rhs(loss)
+        rhs = self.equation.estimate_rhs(weights, self.points, 8, *options)
+        return self.equation.lhs(weights, self.points), rhs.buffers
 
     def sides(self, layer, loss=losses.semi_gradient):
-        model, objective = self.at(layer), Objective(loss, 8)
-        lhs = model.radiance(describe(self.si, mi.Bool(True)), mi.Bool(True))
-        rhs = objective.estimate_rhs(self.scene, model, self.si, None, mi.UInt32(1), mi.Float(0))
-        parts = (lhs, *rhs.buffers)
-        return np.array([np.array(part.total() / model.radiance_unit) for part in parts], float)
+        lhs, buffers = self.evaluate(self.at(layer), loss)
+        return np.array([np.array(Parts.of(side).total()) for side in (lhs, *buffers)], float)
 
     def gradient(self, loss):
-        model = self.at(self.layer)
-        dr.enable_grad(model.weights[self.KEY])
-        arguments = mi.UInt32(1), mi.Float(1e30), mi.Float(0), False
-        dr.backward(Objective(loss, 8)(self.scene, model, self.si, *arguments)[0]["radiance"])
-        return np.array(model.weights[self.KEY].grad)
+        weights = self.at(self.layer)
+        dr.enable_grad(weights[self.KEY])
+        dr.backward(residual_loss(loss, *self.evaluate(weights, loss), mi.Float(1e30)))
+        return np.array(weights[self.KEY].grad)
 
 
 @pytest.mark.parametrize("name", ["semi-gradient", "full-gradient", "dual-buffer"])

@@ -73,6 +73,20 @@ def test_the_example_loop(tmp_path, monkeypatch):
     assert neural_radiosity.RadianceCache.load("cornell-box.npz").training["steps"] == 150
 
 
+@pytest.mark.filterwarnings("ignore:The cache .* is too dark")
+def test_the_semi_gradient_example_is_right_and_is_dark_without_its_detach(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["semi_gradient.py", "80"])
+    code, means = (ROOT / "examples" / "semi_gradient.py").read_text(), []
+    for variant in (code.replace("dr.detach(rhs)", "rhs"), code):
+        exec(variant.replace("4096", "1024"), names := {})
+        means.append(np.minimum(names["image"].numpy(), 1).mean())
+    traced = mi.render(names["scene"], integrator=mi.load_dict({"type": "path"}), spp=16)
+    assert means[1] == pytest.approx(np.minimum(traced.numpy(), 1).mean(), rel=0.02)
+    assert means[0] < 0.99 * means[1]
+    neural_radiosity.RadianceCache.load("semi-gradient.npz").check(names["scene"])
+
+
 def test_the_manual_names_the_public_surface():
     manual = "".join(page.read_text() for page in PAGES)
     names = [*neural_radiosity.__all__, *train.__all__, *scenes.__all__]
@@ -89,7 +103,7 @@ def test_links_lead_somewhere():
 
 
 def test_imports_run_one_way():
-    layers = ["cli", "integrators", "train", "transport", "nn", "scenes"]
+    layers = ["cli", "integrators", "train", "transport", "nn", "scenes", "base"]
     for depth, layer in enumerate(layers):
         for path in (ROOT / layer).glob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text()))

@@ -15,11 +15,11 @@ from helpers import (
 )
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityWarning
+from neural_radiosity.base.replay import Replayed
 from neural_radiosity.train import Trainer, gradient, losses, points
 from neural_radiosity.train.points import shape_areas, uniform_points
 from neural_radiosity.train.schedule import learning_rate
 from neural_radiosity.train.settings import override, preset_values
-from neural_radiosity.transport.replay import Replayed
 from neural_radiosity.transport.samples import Samples
 
 
@@ -53,9 +53,9 @@ def test_the_replayed_step_equals_the_plain_one(room_scene):
 def test_the_step_is_recorded_once(room_scene):
     trainer = Trainer(room_scene, steps=50, **QUICK)
     stepped(trainer, 3)
-    recordings = trainer._gradient.chunk_gradient.frozen.n_recordings
+    recordings = trainer._gradient.replayed.frozen.n_recordings
     stepped(trainer, 20)
-    assert trainer._gradient.chunk_gradient.frozen.n_recordings == recordings <= 2
+    assert trainer._gradient.replayed.frozen.n_recordings == recordings <= 2
 
 
 def test_resuming_continues_the_same_run(room_scene, tmp_path):
@@ -85,9 +85,9 @@ def test_time_is_wall_time(room_scene):
     trainer = Trainer(room_scene, time=1000, steps=10**6, **QUICK)
     assert 0 < trainer.seconds < 1000
     trainer.step()
-    trainer._spend(500)
+    trainer.record.spend(500)
     assert 0.5 <= trainer.progress < 1
-    trainer._spend(1000.001 - trainer.seconds)
+    trainer.record.spend(1000.001 - trainer.seconds)
     assert trainer.done
 
 
@@ -126,14 +126,14 @@ def test_paper_preset_learns_in_chunks(monkeypatch):
     scene = mi.load_dict(furnace(0.5))
     small = {"width": 72, "guide_width": 16, "levels": 4, "batch_size": 128, "incident_samples": 4}
     trainer = Trainer(scene, preset="paper", steps=150, guide_start=20, guide_stop=40, **small)
-    assert len(trainer._gradient.walkers) == 2
+    assert trainer._gradient.batch.chunks == 2
     guides = []
     for count in (20, 20, 110):
-        guides.append(np.array(trainer.cache._model.weights["guide.layer0"]))
+        guides.append(np.array(trainer.cache.model.weights["guide.layer0"]))
         stepped(trainer, count)
     assert not np.allclose(guides[1], guides[2])
     assert np.array_equal(guides[0], guides[1])
-    assert np.array_equal(guides[2], trainer.cache._model.weights["guide.layer0"])
+    assert np.array_equal(guides[2], trainer.cache.model.weights["guide.layer0"])
     assert render(scene, trainer.cache, 4).mean() == pytest.approx(2, rel=0.05)
 
 
@@ -149,7 +149,9 @@ def test_divergence_ends_in_recovery(room_scene):
     trainer = Trainer(room_scene, steps=300, **QUICK)
     stepped(trainer, 60)
     state = trainer._optimizer.state()
-    trainer._optimizer.restore(state | {"radiance.gain/value": mi.Float(30, 30, 30)})
+    trainer._optimizer.restore(
+        state | {"radiance.gain/value": mi.Float(30, 30, 30)}, trainer.cache.model.weights
+    )
     with pytest.warns(NeuralRadiosityWarning, match="diverged.*far brighter"):
         trainer.step()
     assert_agrees(render(room_scene, trainer.run(progress=False)), path_traced(room_scene))
@@ -217,4 +219,19 @@ def test_a_fault_in_a_replayed_function_leaves_replay_on():
     with pytest.raises(RuntimeError, match="a passing fault"):
         replayed(mi.Float(2, 4), True)
     assert list(replayed(mi.Float(2, 4), False)) == [1, 2]
-    assert replayed.frozen.enabled
+    assert replayed.recordable
+
+
+def test_a_function_that_cannot_be_recorded_says_so_once():
+    hidden = dr.opaque(mi.Float, 3, 2)
+    replayed = Replayed(lambda x: x * hidden)
+    with pytest.warns(NeuralRadiosityWarning, match=r"cannot record.*more slowly") as warnings:
+        for _ in range(2):
+            assert list(replayed(mi.Float(2, 4))) == [6, 12]
+            replayed.forget()
+    assert len(warnings) == 1
+
+
+def test_a_budget_that_set_up_uses_up_is_reported(room_scene):
+    with pytest.warns(NeuralRadiosityWarning, match=r"Set-up .* of the 0.001 s.*Give it \d+ s"):
+        Trainer(room_scene, time=0.001, **QUICK).step()

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 from neural_radiosity.train import Trainer
+from neural_radiosity.transport.guiding import Guide
 from neural_radiosity.transport.rhs import sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.scatter import Scatterer, emitted
-from neural_radiosity.transport.split import lobe_threshold
+from neural_radiosity.transport.split import Split
 
 COATED = {"type": "roughplastic", "alpha": 0.1}
 
@@ -68,8 +69,8 @@ def test_guided_rhs_has_the_mean_of_the_unguided_one(material):
     outputs = 2 * np.random.default_rng(0).normal(size=LOBES * OUTPUTS_PER_LOBE)
     guide = Mixture.from_outputs([mi.Float(value) for value in outputs.tolist()])
     means = []
-    for each in (None, guide):
-        rhs = sample_rhs(scene, si, Architecture(), each, samples, mi.Bool(True))
+    for each in (None, Guide(guide, mi.Float(0.7))):
+        rhs = sample_rhs(scene, si, Split(Architecture()), each, samples, mi.Bool(True))
         value = rhs.value(rhs.incidence.query.albedo * (1 + rhs.incidence.query.position.y))
         dr.eval(value)
         means.append([mean(value.smooth), mean(value.sharp)])
@@ -82,7 +83,7 @@ def test_sampling_only_the_sharp_part_gives_the_sharp_part(options):
     description["floor"]["bsdf"] = COATED | {"alpha": 0.4}
     scene = mi.load_dict(description)
     si, samples = floor_point(scene, 2**18), grouped(0, 2**18, 64)
-    split, means = Architecture(sharp_lobe_pdf=0.05, **options), []
+    split, means = Split(Architecture(sharp_lobe_pdf=0.05, **options)), []
     for sharp_only in (False, True):
         scatterer, active = Scatterer(si, split, None, sharp_only), mi.Bool(True)
         direct = scatterer.direct_light(scene, samples.square(0), active)
@@ -105,8 +106,8 @@ def test_unbiased_mode_converges_whatever_the_cache_holds(wrongness):
     for _ in range(10):
         cache.step()
     cache = cache.cache
-    unit = dr.opaque(mi.Float, cache._model.radiance_unit[0] * wrongness)
-    cache._model = dataclasses.replace(cache._model, radiance_unit=unit)
+    unit = dr.opaque(mi.Float, cache.model.radiance_unit[0] * wrongness)
+    cache.model = dataclasses.replace(cache.model, radiance_unit=unit)
     assert render(scene, cache, mode="lhs").mean() != pytest.approx(1 / 0.3, rel=0.1)
     assert render(scene, cache, 4096, "unbiased").mean() == pytest.approx(1 / 0.3, rel=0.02)
 
@@ -151,5 +152,24 @@ def test_only_rough_coats_move_into_the_cache(material, factor):
     scene = mi.load_dict({"type": "scene", "floor": {"type": "rectangle", "bsdf": material}})
     origin = mi.Point3f(mi.Float(0, 0.5, 1, 2), 0, 1)
     si = scene.ray_intersect(mi.Ray3f(origin, dr.normalize(-mi.Vector3f(origin))))
-    threshold = lobe_threshold(Architecture(sharp_lobe_pdf=0.5, wide_lobe_factor=24), si)
+    threshold = Split(Architecture(sharp_lobe_pdf=0.5, wide_lobe_factor=24)).lobe_threshold(si)
     assert np.allclose(threshold, 0.5 * factor)
+
+
+@pytest.mark.parametrize(
+    "material",
+    [
+        {"type": "principled", "base_color": 1.0, "roughness": 0.05, "spec_trans": 1.0},
+        {"type": "blendbsdf", "weight": 0.9, "a": diffuse(0.5), "b": {"type": "dielectric"}},
+    ],
+    ids=lambda material: material["type"],
+)
+def test_unbiased_mode_is_no_noisier_than_twice_path(material):
+    description = room(lamp=None, wall=None, sky={"type": "constant"})
+    description["ball"]["bsdf"] = material
+    description["sensor"] = camera(target=(0, 0.5, 0), fov=12)
+    scene = mi.load_dict(description)
+    cache = train(scene, 200)
+    ours = [render(scene, cache, mode="unbiased", seed=seed) for seed in range(4)]
+    theirs = [path_traced(scene, 64, seed=seed) for seed in range(4)]
+    assert np.var(ours, axis=0).mean() < 2 * np.var(theirs, axis=0).mean()

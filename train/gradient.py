@@ -8,99 +8,110 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.replay import Replayed
 from neural_radiosity.nn.field import Weights
-from neural_radiosity.nn.model import Model
-from neural_radiosity.transport.replay import Replayed
-from neural_radiosity.transport.samples import Samples, mix
+from neural_radiosity.transport.guiding import Guide, guided_share
+from neural_radiosity.transport.samples import mix
 
-from .objective import Objective
-from .origins import Rays
-from .points import Walkers, follow_light, shape_areas, uniform_points, walk
+from .equation import RenderingEquation
+from .estimate import fuses
+from .losses import buffer_count, differentiates_rhs
+from .objective import guide_loss, level, residual_loss
+from .points import Walkers, follow_light
 from .schedule import Restraints
 from .settings import Settings
+from .watchdog import Statistics
 
 # A batch whose hidden layers would hold more values than this is split, and its gradients added.
 MAX_ACTIVATIONS = 2**26
 
 
-@dataclasses.dataclass
-class Statistics:
-    """Means over a step's points, and the count of its non-finite samples."""
+class Batch:
+    """How a step's points are sampled and weighed."""
 
-    loss: float
-    log_lhs: float  # log(1 + radiance), in units of the scene's typical radiance
-    log_rhs: float
-    dropped: int
+    def __init__(self, settings: Settings) -> None:
+        self.loss = settings.loss_function()
+        self.samples = settings.incident_samples
+        self.buffers = buffer_count(self.loss)
+        self.attached = differentiates_rhs(self.loss)
+        per_point = 1 if fuses(self.attached, settings.width) else self.samples
+        activations = settings.batch_size * per_point * settings.width * settings.hidden_layers
+        self.chunks = -(-activations // MAX_ACTIVATIONS)
+        self.size = max(2, -(-settings.batch_size // self.chunks))
 
 
-def _chunk_gradient(
-    objective: Objective,
-    scene: mi.Scene,
-    model: Model,
-    source: Rays | mi.DiscreteDistribution,
-    walkers: Walkers,
+def batch_gradient(
+    equation: RenderingEquation,
+    batch: Batch,
+    weights: Weights,
     seed: mi.UInt32,
-    restraints: tuple[mi.Float, mi.Float],
+    restraints: Restraints,
     loss_scales: dict[str, mi.Float],
-    use_guide: bool,
-) -> tuple[Weights, list[mi.Float], Walkers]:
-    """Gradients of the networks named in ``loss_scales``, on the next batch of points."""
-    with dr.suspend_grad():
-        samples = Samples.grouped(mix(seed, 2), dr.arange(mi.UInt32, dr.width(walkers)))
-        if isinstance(source, Rays):
-            si, walkers = walk(scene, source, walkers, samples)
-            dr.schedule(walkers)
-        else:
-            si = uniform_points(scene, source, samples)
-
-    weights = {key: mi.TensorXf(dr.detach(value)) for key, value in model.weights.items()}
+    guided: bool,
+) -> tuple[Weights, list[mi.Float]]:
+    """The paper's Algorithm 1, for the networks that ``loss_scales`` names."""
+    weights = {key: mi.TensorXf(dr.detach(value)) for key, value in weights.items()}
     trained = {key: value for key, value in weights.items() if key.split(".")[0] in loss_scales}
     dr.enable_grad(trained)
-    model = dataclasses.replace(model, weights=weights)
-    losses, totals, estimate = objective(scene, model, si, seed, *restraints, use_guide)
-    if isinstance(source, Rays):
-        walkers = follow_light(walkers, si, estimate.directions, estimate.from_cache, mix(seed, 3))
-    dr.schedule(totals, walkers)
-    total = sum(losses[network] * scale for network, scale in loss_scales.items())
+    model = equation.with_weights(weights)
+
+    points = equation.sample_points(batch.size, seed)
+    guide = None
+    if guided:
+        share = guided_share(points.si, points.diffuseness, model.architecture.guided_share)
+        guide = Guide(model.guide(points.query, points.active, equation.batched), share)
+        dr.schedule(guide)
+    lhs = equation.lhs(weights, points)
+    rhs = equation.estimate_rhs(
+        weights, points, batch.samples, batch.buffers, batch.attached, guide,
+        restraints.white_damping,
+    )  # fmt: skip
+
+    # The semi-gradient's dr.detach is in batch.loss: see losses.semi_gradient.
+    loss = residual_loss(batch.loss, lhs, rhs.buffers, restraints.target_limit) & points.active
+    total = loss_scales["radiance"] * loss
+    if guide is not None and "guide" in loss_scales:
+        entropy = guide_loss(guide.mixture, rhs, lhs, model.radiance_unit, mix(seed, 1))
+        total += loss_scales["guide"] * (entropy & points.active)
+    if equation.settings.points == "walks":
+        equation.walkers = follow_light(
+            equation.walkers, points.si, rhs.directions, rhs.from_cache, mix(seed, 3)
+        )
+    logs = [dr.log(1 + level(side)) for side in (lhs, rhs.buffers[0])]
+    columns = [dr.select(points.active, 1.0, 0.0), dr.detach(loss), *logs, rhs.dropped]
+    dr.schedule(columns, equation.walkers)
+
     dr.backward(total, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
-    return dr.grad(trained), [dr.sum(column) for column in totals], walkers
+    return dr.grad(trained), [dr.sum(column) for column in columns]
 
 
 class GradientEstimator:
-    """Draws training points and differentiates the loss at them."""
+    """Replays ``batch_gradient``, in as many chunks as memory asks for."""
 
-    def __init__(self, scene: mi.Scene, settings: Settings, starts: Rays) -> None:
-        self.scene = scene
-        self.seed = settings.seed
-        self.source = starts if settings.points == "walks" else shape_areas(scene)
-        self.objective = Objective(
-            settings.loss_function(), settings.incident_samples, settings.half_precision
-        )
-        fused = self.objective.fuses_rhs(settings.width)
-        queries = settings.batch_size * (1 if fused else settings.incident_samples)
-        chunks = -(-queries * settings.width * settings.hidden_layers // MAX_ACTIVATIONS)
-        size = max(2, -(-settings.batch_size // chunks))
-        self.walkers = [Walkers.unstarted(size) for _ in range(chunks)]
-        self.chunk_gradient = Replayed(_chunk_gradient)
+    def __init__(self, equation: RenderingEquation) -> None:
+        self.equation = equation
+        self.batch = Batch(equation.settings)
+        equation.walkers = Walkers.unstarted(self.batch.size)
+        self.replayed = Replayed(batch_gradient)
 
     def __call__(
         self,
-        model: Model,
+        weights: Weights,
         step: int,
         restraints: Restraints,
         loss_scales: dict[str, mi.Float],
-        use_guide: bool,
+        guided: bool,
     ) -> tuple[Weights, list[mi.Float]]:
         """Gradients, and the sums that ``statistics`` reads. Neither waits for the kernels."""
-        seeds = np.random.SeedSequence([self.seed, step]).generate_state(len(self.walkers))
-        limits = tuple(dr.opaque(mi.Float, x) for x in dataclasses.astuple(restraints))
+        equation, batch = self.equation, self.batch
+        seeds = np.random.SeedSequence([equation.settings.seed, step]).generate_state(batch.chunks)
+        limits = Restraints(*(dr.opaque(mi.Float, x) for x in dataclasses.astuple(restraints)))
         gradients: Weights = {}
         sums: list[mi.Float] = []
         for index, seed in enumerate(seeds.tolist()):
-            more_gradients, more_sums, self.walkers[index] = self.chunk_gradient(
-                self.objective, self.scene, model, self.source, self.walkers[index],
-                dr.opaque(mi.UInt32, seed), limits, loss_scales, use_guide,
-            )  # fmt: skip
+            more_gradients, more_sums = self.replayed(
+                equation, batch, weights, dr.opaque(mi.UInt32, seed), limits, loss_scales, guided
+            )
             if index:
                 more_gradients = {k: gradients[k] + v for k, v in more_gradients.items()}
                 more_sums = [a + b for a, b in zip(sums, more_sums, strict=True)]

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.scenes.errors import NeuralRadiosityError
+from neural_radiosity.base.errors import NeuralRadiosityError
 
 Loss: TypeAlias = Callable[..., Any]
 Norm: TypeAlias = Callable[["mi.Spectrum", "mi.Spectrum"], "mi.Float"]

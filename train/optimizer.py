@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from drjit.opt import SGD, Adam, GradScaler, Muon
+from drjit.opt import SGD, Adam, Muon
 
+from neural_radiosity.base.backend import channel_count
+from neural_radiosity.base.internals import LossScaler, moments, set_moments
+from neural_radiosity.base.replay import Replayed
 from neural_radiosity.nn.field import Weights, own_copy
 from neural_radiosity.nn.model import GAIN, radiance_field
-from neural_radiosity.scenes.backend import channel_count
-from neural_radiosity.transport.replay import Replayed
 
 from .settings import Settings
 from .sparse import SparseAdam
@@ -23,15 +24,6 @@ MUON_RATE = 3.0
 GRID_RATE = 2.0
 # The gain keeps its rate to the end, so that it has the last word on brightness.
 GAIN_RATE = 0.1
-
-
-class LossScaler(GradScaler):
-    # GradScaler leaves its step count out, so a frozen function would not see it change.
-    DRJIT_STRUCT: ClassVar = {"scale_factor": object, "it": object}
-
-    def __init__(self) -> None:
-        super().__init__(mi.Float(16), growth_interval=500)
-        self.it = mi.UInt32(0)
 
 
 class NetworkOptimizer:
@@ -64,17 +56,11 @@ class NetworkOptimizer:
         self.parts[0].update(rest)
         self.scaler = LossScaler() if settings.half_precision else None
 
-    # GradScaler drives this object as one optimiser, through ``state`` and ``step``.
-    @property
-    def state(self) -> dict[str, tuple]:
-        return {key: entry for part in self.parts for key, entry in part.state.items()}
-
-    def step(self, **options: Any) -> None:
-        for part in self.parts:
-            part.step(**options)
+    def weights(self) -> Weights:
+        return {key: dr.detach(value) for part in self.parts for key, value in part.items()}
 
     def descend(self, gradients: Weights, rate: mi.Float) -> None:
-        if GAIN in self.state:
+        if any(GAIN in part for part in self.parts):
             # SGD, unlike the others, would follow the scale of a custom loss.
             limit = self.batch_size * (1 if self.scaler is None else self.scaler.scale_factor)
             gradients = gradients | {GAIN: dr.clip(gradients[GAIN], -limit, limit)}
@@ -85,9 +71,10 @@ class NetworkOptimizer:
             scheduled = (key for key in part if key in self.rates)
             part.set_learning_rate({key: mi.Float(rate) * self.rates[key] for key in scheduled})
         if self.scaler is None:
-            self.step(eval=False)
+            for part in self.parts:
+                part.step(eval=False)
         else:
-            self.scaler.step(self, eval=False)
+            self.scaler.step_all(self.parts)
         for part in self.parts:
             part.set_learning_rate(dict.fromkeys(part))
 
@@ -102,8 +89,8 @@ def _update(
     average = dict(average)
     for network in networks:
         network.descend(gradients, rate)
-        for key, (value, *_) in network.state.items():
-            blended = dr.lerp(average[key].array, dr.detach(value.array), blend)
+        for key, value in network.weights().items():
+            blended = dr.lerp(average[key].array, value.array, blend)
             average[key] = mi.TensorXf(blended, value.shape)
     dr.eval(average)
     return average
@@ -124,8 +111,7 @@ class Optimizer:
         self._update = Replayed(_update)
 
     def weights(self) -> Weights:
-        entries = (item for network in self.networks.values() for item in network.state.items())
-        return {key: dr.detach(value) for key, (value, *_) in entries}
+        return {k: v for network in self.networks.values() for k, v in network.weights().items()}
 
     def loss_scale(self, network: str) -> mi.Float:
         scaler = self.networks[network].scaler
@@ -133,7 +119,9 @@ class Optimizer:
 
     def step(self, gradients: Weights, rate: float, blend: float) -> None:
         """Update the networks that have gradients, and move the average by ``blend``."""
-        learning = [n for n in self.networks.values() if n.state.keys() <= gradients.keys()]
+        learning = [
+            network for name, network in self.networks.items() if f"{name}.grid" in gradients
+        ]
         factors = (dr.opaque(mi.Float, factor) for factor in (rate, blend))
         self.average = self._update(learning, gradients, self.average, *factors)
 
@@ -142,13 +130,14 @@ class Optimizer:
         state = {}
         for name, network in self.networks.items():
             state[f"{name}/loss_scale"] = self.loss_scale(name)
-            for key, (value, _, _, moments) in network.state.items():
-                state[f"{key}/value"] = mi.Float(dr.detach(value.array))
-                arrays = ((i, m) for i, m in enumerate(moments or ()) if dr.is_array_v(m))
-                state |= {f"{key}/moment{i}": mi.Float(moment) for i, moment in arrays}
+            for part in network.parts:
+                for key, value in part.items():
+                    state[f"{key}/value"] = mi.Float(dr.detach(value.array))
+                    arrays = ((i, m) for i, m in enumerate(moments(part, key)) if dr.is_array_v(m))
+                    state |= {f"{key}/moment{i}": mi.Float(moment) for i, moment in arrays}
         return state
 
-    def restore(self, state: Mapping[str, mi.Float | np.ndarray]) -> None:
+    def restore(self, state: Mapping[str, mi.Float | np.ndarray], average: Weights) -> None:
         def read(name: str) -> mi.Float:
             return own_copy(state[name])
 
@@ -156,11 +145,12 @@ class Optimizer:
             if network.scaler is not None:
                 network.scaler.scale_factor = read(f"{name}/loss_scale")
             for part in network.parts:
-                for key, (value, *_, moments) in list(part.state.items()):
+                for key, value in list(part.items()):
                     part[key] = mi.TensorXf(read(f"{key}/value"), value.shape)
-                    restored = moments and tuple(
+                    restored = tuple(
                         type(moment)(read(f"{key}/moment{i}")) if dr.is_array_v(moment) else moment
-                        for i, moment in enumerate(moments)
+                        for i, moment in enumerate(moments(part, key))
                     )
-                    part.state[key] = (*part.state[key][:3], restored)
+                    set_moments(part, key, restored)
+        self.average = dict(average)
         dr.make_opaque(self.networks)

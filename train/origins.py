@@ -38,11 +38,14 @@ def _directions(count: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _from_sensors(sensors: list[mi.Sensor], count: int, rng: np.random.Generator) -> np.ndarray:
+    # A light meter needs fewer points than a camera.
+    sizes = np.array([np.prod(sensor.film().crop_size()) for sensor in sensors]) ** 0.25
     rows = []
-    for sensor in sensors:
-        each = -(-count // len(sensors))
+    for sensor, each in zip(
+        sensors, np.ceil(count * sizes / sizes.sum()).astype(int).tolist(), strict=True
+    ):
         samples = _samples(each, rng)
-        ray, _ = sensor.sample_ray(0.0, 0.5, samples.square(0), samples.square(1))
+        ray, _ = sensor.sample_ray_differential(0.0, 0.5, samples.square(0), samples.square(1))
         rows.append(_as_rows(ray, each))
     return np.vstack(rows)
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.scenes.errors import NeuralRadiosityError
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.nn.field import Query
+from neural_radiosity.transport.guiding import diffuse_share
 from neural_radiosity.transport.samples import Samples, mix
-from neural_radiosity.transport.surface import has_lobe
+from neural_radiosity.transport.surface import describe, has_lobe
 
 from .lanes import draw, take
 from .origins import RAY_COUNT, Rays
@@ -33,6 +35,24 @@ class Walkers:
         walkers = Walkers(rays, dr.zeros(mi.Bool, count))
         dr.make_opaque(walkers)
         return walkers
+
+
+@dataclass
+class Points:
+    """A batch of surface points, each seen from one direction."""
+
+    si: mi.SurfaceInteraction3f
+    active: mi.Bool  # whether it lies on a surface that the cache serves
+    query: Query
+    diffuseness: mi.Float
+    seed: mi.UInt32
+
+    @staticmethod
+    def at(si: mi.SurfaceInteraction3f, seed: mi.UInt32) -> Points:
+        active = has_lobe(si, mi.BSDFFlags.Smooth)
+        points = Points(si, active, describe(si, active), diffuse_share(si), seed)
+        dr.eval(points)
+        return points
 
 
 @dr.syntax

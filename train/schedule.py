@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from .settings import Settings
@@ -10,6 +11,7 @@ WARM_UP_STEPS = 20
 FINAL_RATE = 0.02
 WHITE_DAMPING = 0.3
 DAMPED_UNTIL = 0.8
+AIMING_STEPS = 250
 
 
 @dataclass
@@ -40,4 +42,30 @@ def restraints(settings: Settings, step: int, progress: float) -> Restraints:
     return Restraints(
         target_limit=(4 + step / 50) / decay(progress),
         white_damping=WHITE_DAMPING * max(0, 1 - progress / DAMPED_UNTIL),
+    )
+
+
+@dataclass
+class Stage:
+    """How one step is taken."""
+
+    learning_rate: float
+    blend: float  # the weight of the step's result in the running average
+    restraints: Restraints
+    guided: bool
+    learning: list[str]  # the networks that it updates
+    aims_walks: bool
+
+
+def at(settings: Settings, step: int, progress: float) -> Stage:
+    guided = settings.guiding and step >= settings.guide_start
+    guide_learns = guided and step < (settings.guide_stop or math.inf)
+    aims = settings.points == "walks" and settings.detail_share > 0
+    return Stage(
+        learning_rate(settings, step, progress),
+        1 / max(1, settings.averaging * step),
+        restraints(settings, step, progress),
+        guided,
+        ["radiance", "guide"] if guide_learns else ["radiance"],
+        aims and step > 0 and step % AIMING_STEPS == 0,
     )

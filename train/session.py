@@ -7,18 +7,30 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from time import perf_counter
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from tqdm import tqdm
 
-from neural_radiosity.scenes.files import PathLike, require_writable
+from neural_radiosity.base.files import PathLike, require_writable
 
-if TYPE_CHECKING:
-    from .trainer import Trainer
+from .record import Record
 
 FIRST_CHECKPOINT_SECONDS = 2.0
 LONGEST_CHECKPOINT_SECONDS = 15.0
+
+
+class Run(Protocol):
+    """What a session needs of a trainer."""
+
+    record: Record
+
+    @property
+    def progress(self) -> float: ...
+    def step(self) -> float: ...
+    def verify(self) -> float: ...
+    def save(self, path: PathLike) -> None: ...
 
 
 @contextlib.contextmanager
@@ -43,13 +55,14 @@ def deferred_signals() -> Iterator[list[int]]:
 
 
 def run_to_end(
-    trainer: Trainer,
+    trainer: Run,
     path: PathLike | None,
     progress: bool,
-    callback: Callable[[Trainer, float], None] | None,
+    callback: Callable[[Any, float], None] | None,
 ) -> None:
     if path is not None:
         require_writable(path)
+        path = Path(path).absolute()
     bar = tqdm(
         desc="Training",
         total=1.0,
@@ -57,15 +70,15 @@ def run_to_end(
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
         mininterval=0.25 if sys.stderr.isatty() else 5,
         miniters=0,
-        disable=not progress or trainer.done,
+        disable=not progress or trainer.progress >= 1,
     )
     interval = FIRST_CHECKPOINT_SECONDS
     checkpoint = perf_counter() + interval
     with deferred_signals() as signals, bar:
-        while not trainer.done and not signals:
+        while trainer.progress < 1 and not signals:
             loss = trainer.step()
             began = perf_counter()
-            bar.set_postfix_str(f"step {trainer.steps}, loss {loss:.3g}", refresh=False)
+            bar.set_postfix_str(f"step {trainer.record.steps}, loss {loss:.3g}", refresh=False)
             bar.update(trainer.progress - bar.n)
             if callback is not None:
                 callback(trainer, loss)
@@ -73,7 +86,7 @@ def run_to_end(
                 trainer.save(path)
                 interval = min(2 * interval, LONGEST_CHECKPOINT_SECONDS)
                 checkpoint = perf_counter() + interval
-            trainer._spend(perf_counter() - began)
+            trainer.record.spend(perf_counter() - began)
         bar.close()
         try:
             if not signals:

@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.nn.architecture import Architecture, check_options, option
 from neural_radiosity.nn.archive import MAX_ARRAY_BYTES
 from neural_radiosity.nn.model import weight_shapes
-from neural_radiosity.scenes.errors import NeuralRadiosityError
 
 from .losses import LOSSES, NORMS, Loss, buffer_count
 

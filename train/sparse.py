@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import drjit as dr
 import mitsuba as mi
-from drjit.opt import Adam
 
+from neural_radiosity.base.internals import AdjustedAdam
 from neural_radiosity.nn.grid import HashGrid, Level
 
 FINE_RESOLUTION = 30
@@ -28,7 +26,7 @@ def relative_pull(level: Level) -> float:
     return 1.0 if min(level.resolution) == max(level.resolution) else EDGE_PULL
 
 
-class SparseAdam(Adam):
+class SparseAdam(AdjustedAdam):
     """Adam for one grid, whose fine levels are pulled to zero after each step.
 
     Adam steps as far for noise as for signal, so entries that few points reach wander off, and
@@ -39,10 +37,9 @@ class SparseAdam(Adam):
         super().__init__(0.0, **options)
         self.pulls = [(span.start, sparsity * relative_pull(level)) for level, span in grid.spans()]
 
-    def _step(self, cache: Any, value: Any, grad: Any, lr: Any, extra: Any, /) -> tuple[Any, Any]:
+    def adjust(self, value: mi.Float, rate: mi.Float, steps: mi.UInt32) -> mi.Float:
         index, pull = dr.arange(mi.UInt32, len(value)), mi.Float(0)
         for start, level_pull in self.pulls:
             pull = dr.select(index >= start, level_pull, pull)
-        pull *= lr * dr.rsqrt(dr.maximum(mi.Float(extra[0]), SETTLING_STEPS))
-        value, extra = super()._step(cache, value, grad, lr, extra)
-        return soft_threshold(value, pull), extra
+        pull *= rate * dr.rsqrt(dr.maximum(mi.Float(steps), SETTLING_STEPS))
+        return soft_threshold(value, pull)

@@ -10,11 +10,15 @@ import mitsuba as mi
 
 from neural_radiosity.nn.model import Model
 
+from .guiding import Guide, diffuse_share, guided_share
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
+from .split import Split
 from .surface import describe, has_lobe
 
 EMITTER, DIRECTION, LOBE, ROULETTE = range(4)
+# A reflection through lobes this narrow still shows the detail of what it reflects.
+MIRROR_LIKE_PDF = 50.0
 
 
 @dataclass
@@ -44,7 +48,6 @@ class Strategy:
 
     plan: Callable[[Model, Vertex], Plan]
     guided: bool = False
-    has_roulette: bool = False  # whether the plans end paths at random themselves
     sharp_only: bool = False  # a promise that no plan traces the smooth part
 
 
@@ -52,7 +55,7 @@ class Strategy:
 class Light:
     """The radiance along a ray, and whether the ray counts towards the alpha channel."""
 
-    first: mi.Spectrum  # what the first hit emits, reads from the cache, or has from emitters
+    first: mi.Spectrum  # of what the eye sees, directly or in mirrors, and of its lamps
     later: mi.Spectrum
     opaque: mi.Bool
 
@@ -74,6 +77,15 @@ def skip_area_emitters(
     return ray, hit
 
 
+def _guide(model: Model, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Guide | None:
+    if not model.architecture.guiding:
+        return None
+    # Less than in training: a poor guide must not leave a picture much noisier than path's.
+    most = min(model.architecture.guided_share, 0.5)
+    share = guided_share(si, dr.square(diffuse_share(si)), most)
+    return Guide(model.guide(describe(si, active), active), share)
+
+
 @dr.syntax
 def trace(
     scene: mi.Scene,
@@ -85,7 +97,7 @@ def trace(
     hide_emitters: bool = False,
     rr_depth: int = 5,
 ) -> Light:
-    split = model.architecture
+    split = Split.of(model)
     if dr.hint(hide_emitters, mode="scalar"):
         ray, hit = skip_area_emitters(scene, ray, active)
     else:
@@ -96,6 +108,7 @@ def trace(
     depth = mi.UInt32(0)
     bounces = mi.UInt32(0)
     widest_pdf = mi.Float(dr.inf)
+    was_seen = mi.Bool(True)
     throughput = mi.Spectrum(1)
     eta = mi.Float(1)
     first = mi.Spectrum(0)
@@ -111,16 +124,19 @@ def trace(
         traces_smooth = smooth & (plan.smooth > 0)
         traces_sharp = smooth & (plan.sharp > 0)
         traces_lobe = traces_smooth | (traces_sharp & has_lobe(si, mi.BSDFFlags.Glossy))
-        guide = model.guide(describe(si, smooth), traces_smooth) if strategy.guided else None
+        guide = _guide(model, si, traces_smooth) if strategy.guided else None
         scatterer = Scatterer(si, split, guide, strategy.sharp_only)
         lit = traces_lobe | (traces_sharp & split.traces_lights())
         direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=depth == 0), lit)
         emission = throughput * emitted(scene, si, split, bounce)
         traced = plan.smooth * direct.smooth + plan.sharp * direct.sharp
         scattered = throughput * (plan.cached + traced)
-        lights_first_hit = (depth == 0) | ((depth == 1) & ~bounce.delta)
-        first += (emission & lights_first_hit) + (scattered & (depth == 0))
-        later += (emission & ~lights_first_hit) + (scattered & (depth > 0))
+        emission &= si.is_valid() | opaque  # a hidden sky stays hidden behind a cut-out
+        seen = widest_pdf > MIRROR_LIKE_PDF
+        lights_seen = seen | (was_seen & ~bounce.delta)
+        first += (emission & lights_seen) + (scattered & seen)
+        later += (emission & ~lights_seen) + (scattered & ~seen)
+        was_seen = seen
 
         active = traces_lobe | has_lobe(si, mi.BSDFFlags.Delta)
         picks_lobe = has_lobe(si, mi.BSDFFlags.Delta) | strategy.guided
@@ -135,11 +151,11 @@ def trace(
         bounces += dr.select(bounce.delta, 0, 1)
         widest_pdf = dr.select(bounce.delta, widest_pdf, dr.minimum(widest_pdf, bounce.pdf))
 
-        spared = (depth < rr_depth) | (~bounce.delta & strategy.has_roulette)
+        spared = (depth < rr_depth) | (~bounce.delta & (plan.smooth > 1))  # by its own roulette
         survival = dr.select(spared, 1, survival_probability(throughput, eta))
         active &= (dr.max(throughput) > 0) & (here.line(ROULETTE) < survival)
         throughput /= survival
         hit = scene.ray_intersect_preliminary(bounce.ray, False, active=active)
 
-    shown = opaque & dr.all(dr.isfinite(first + later))
-    return Light(first & shown, later & shown, opaque)
+    finite = dr.all(dr.isfinite(first + later))
+    return Light(first & finite, later & finite, opaque)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.field import Query
-from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
 
+from .guiding import Guide
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
+from .split import Split
 from .surface import describe, has_lobe
 
 EMITTER, DIRECTION, LOBE, CHOICE = range(4)
@@ -52,7 +52,7 @@ class RightHandSide:
 
 @dr.syntax
 def follow_specular_chain(
-    scene: mi.Scene, split: Architecture, bounce: Bounce, samples: Samples, active: mi.Bool
+    scene: mi.Scene, split: Split, bounce: Bounce, samples: Samples, active: mi.Bool
 ) -> Incidence:
     """Follow a ray through mirrors, glass and cut-outs to where the cache knows the radiance.
 
@@ -97,8 +97,8 @@ def follow_specular_chain(
 def sample_rhs(
     scene: mi.Scene,
     si: mi.SurfaceInteraction3f,
-    split: Architecture,
-    guide: Mixture | None,
+    split: Split,
+    guide: Guide | None,
     samples: Samples,
     active: mi.Bool,
 ) -> RightHandSide:

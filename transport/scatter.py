@@ -7,13 +7,11 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.nn.architecture import Architecture
-from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
 
+from .guiding import Guide
 from .packets import where
-from .split import all_but_diffuse, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
-from .surface import has_lobe
+from .split import Split, all_but_diffuse, sharp_lobe, sharp_lobe_share
 
 
 def power_heuristic(pdf: mi.Float, other_pdf: mi.Float) -> mi.Float:
@@ -58,22 +56,18 @@ class Scatterer:
     """
 
     si: mi.SurfaceInteraction3f
-    split: Architecture
-    guide: Mixture | None = None
+    split: Split
+    guide: Guide | None = None
     sharp_only: bool = False
 
     def __post_init__(self) -> None:
-        self.threshold = lobe_threshold(self.split, self.si)
-
-    def _guided_share(self) -> mi.Float:
-        # The guide does not know the viewing direction, on which metal and glass depend entirely.
-        return dr.select(has_lobe(self.si, mi.BSDFFlags.Diffuse), self.split.guided_share, 0.0)
+        self.threshold = self.split.lobe_threshold(self.si)
 
     def pdf(self, direction: mi.Vector3f, bsdf_pdf: mi.Float) -> mi.Float:
         """The density q with which ``bounce`` picks a direction of a smooth lobe."""
         if self.guide is None:
             return bsdf_pdf
-        return dr.lerp(bsdf_pdf, self.guide.pdf(direction), self._guided_share())
+        return dr.lerp(bsdf_pdf, self.guide.mixture.pdf(direction), self.guide.share)
 
     def direct_light(self, scene: mi.Scene, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
         """Emitter sampling's share of the light that comes straight from emitters."""
@@ -97,8 +91,8 @@ class Scatterer:
 
         bounce_pdf = glossy_pdf if self.sharp_only else self.pdf(sample.d, bsdf_pdf)
         mis = dr.select(sample.delta, 1, power_heuristic(sample.pdf, bounce_pdf))
-        alone = sharp_light_share(
-            self.split, dr.select(sample.delta, dr.inf, sample.pdf), glossy_pdf
+        alone = self.split.light_share(
+            scene, sample.emitter, dr.select(sample.delta, dr.inf, sample.pdf), glossy_pdf
         )
         sharp = light * dr.lerp(mis * sharp_value, value, alone)
         smooth = light * (1 - alone) * mis * (value - sharp_value)
@@ -121,7 +115,7 @@ class Scatterer:
     ) -> Bounce:
         si, bsdf = self.si, self.si.bsdf()
         context = all_but_diffuse() if self.sharp_only else mi.BSDFContext()
-        share = mi.Float(0) if self.guide is None else self._guided_share()
+        share = mi.Float(0) if self.guide is None else self.guide.share
         guided = active & (lobe_sample < share)
         sample, weight = bsdf.sample(
             context, si, (lobe_sample - share) / (1 - share), direction_sample, active & ~guided
@@ -130,7 +124,7 @@ class Scatterer:
         outgoing, value, bsdf_pdf = sample.wo, weight * sample.pdf, sample.pdf
 
         if self.guide is not None:
-            proposal = si.to_local(self.guide.sample(lobe_sample / share, direction_sample))
+            proposal = si.to_local(self.guide.mixture.sample(lobe_sample / share, direction_sample))
             proposed = bsdf.eval_pdf(context, si, proposal, guided)
             outgoing, value, bsdf_pdf = dr.select(
                 guided, (proposal, *proposed), (outgoing, value, bsdf_pdf)
@@ -163,7 +157,7 @@ class Scatterer:
 
 
 def emitted(
-    scene: mi.Scene, si: mi.SurfaceInteraction3f, split: Architecture, bounce: Bounce
+    scene: mi.Scene, si: mi.SurfaceInteraction3f, split: Split, bounce: Bounce
 ) -> mi.Spectrum:
     """Emission that ``bounce`` found at ``si``, less the share that emitter sampling counts."""
     emitter = si.emitter(scene)
@@ -171,7 +165,7 @@ def emitted(
     def weighted_emission() -> mi.Spectrum:
         sample = mi.DirectionSample3f(scene, si, bounce.origin)
         emitter_pdf = scene.pdf_emitter_direction(bounce.origin, sample, ~bounce.delta)
-        alone = sharp_light_share(split, emitter_pdf, bounce.glossy_pdf)
+        alone = split.light_share(scene, emitter, emitter_pdf, bounce.glossy_pdf)
         mis = (1 - alone) * power_heuristic(bounce.pdf, emitter_pdf)
         return emitter.eval(si) * dr.select(bounce.delta, 1, mis)
 

@@ -7,12 +7,13 @@ import mitsuba as mi
 
 from neural_radiosity.nn.model import Model, Parts
 
+from .guiding import diffuse_share
 from .packets import where
-from .paths import Plan, Strategy, Vertex
+from .paths import MIRROR_LIKE_PDF, Plan, Strategy, Vertex
 from .surface import describe
 
-# A reflection through lobes this narrow still shows the sharp part of what it reflects.
-MIRROR_LIKE_PDF = 50.0
+# Diffuse bounces have a lower density than this.
+WIDE_PDF = 0.5
 
 
 def read_cache(model: Model, vertex: Vertex, wanted: mi.Bool | bool = True) -> Parts:
@@ -50,12 +51,14 @@ def plan_unbiased(model: Model, vertex: Vertex) -> Plan:
 
     Its mean is the traced radiance for any C and any q > 0.
     """
-    first = vertex.bounces == 0
-    cached = read_cache(model, vertex, ~first).total()
+    # Ending a path early adds noise, above all where the cache is weak: on metal and glass.
+    may_end = (vertex.bounces > 0) & (vertex.widest_pdf < WIDE_PDF)
+    may_end &= diffuse_share(vertex.si) > 0.5
+    cached = read_cache(model, vertex, may_end).total()
     # Go on where much light is expected. The floor keeps weights bounded if the cache is wrong.
     expected = dr.mean(vertex.throughput * cached) / (model.radiance_unit + 1e-30)
     q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(vertex.throughput))
-    q = dr.select(first, 1, dr.clip(q, 0.05, 0.95))
+    q = dr.select(may_end, dr.clip(q, dr.select(vertex.bounces == 1, 0.8, 0.05), 0.95), 1)
     # Neighbours share the random number, so that the lanes of a SIMD packet end together.
     traced = dr.select(vertex.samples.fork(0).packet(0) < q, 1 / q, 0)
     return Plan((1 - traced) * cached, traced, traced)
@@ -65,5 +68,5 @@ MODES = {
     "auto": Strategy(plan_auto, sharp_only=True),
     "lhs": Strategy(plan_lhs, sharp_only=True),
     "rhs": Strategy(plan_rhs),
-    "unbiased": Strategy(plan_unbiased, guided=True, has_roulette=True),
+    "unbiased": Strategy(plan_unbiased, guided=True),
 }

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +14,12 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from .errors import NeuralRadiosityError
-from .files import PathLike
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.files import PathLike
 
 Keyframes = PathLike | Sequence[Mapping[str, Any]]
 
+METERS = ("IrradianceMeter", "RadianceMeter", "DistantSensor", "BatchSensor")
 SWAY = 0.08  # of the distance to what the camera looks at
 KEYFRAME_FORM = '[{"origin": [x, y, z], "target": [x, y, z], "up": [0, 1, 0], "fov": 40}, ...]'
 
@@ -28,14 +31,22 @@ class Pose:
     fov: float | None = None  # horizontal, in degrees
 
 
+def _vector(name: str, value: Any) -> np.ndarray:
+    with contextlib.suppress(ValueError, TypeError, OverflowError):
+        vector = np.array(value, np.float64).reshape(3)
+        if np.isfinite(vector).all():
+            return vector
+    raise ValueError(f"'{name}' must be three finite numbers, not {value!r}")
+
+
 def look_at(origin: Any, target: Any, up: Any, fov: float | None = None) -> Pose:
-    origin, target, up = (np.array(v, np.float64).reshape(3) for v in (origin, target, up))
+    origin, target, up = _vector("origin", origin), _vector("target", target), _vector("up", up)
     forward = target - origin
     left = np.cross(up, forward)
     if not np.isfinite(left).all() or not left.any():
         raise ValueError("'target' must differ from 'origin', and 'up' from the line of sight")
-    if fov is not None and not 0 < fov < 180:
-        raise ValueError("'fov' must lie between 0 and 180")
+    if fov is not None and not (isinstance(fov, numbers.Real) and 0 < float(fov) < 180):
+        raise ValueError(f"'fov' must be a number between 0 and 180, not {fov!r}")
     axes = np.column_stack([left, np.cross(forward, left), forward])
     return Pose(origin, axes / np.linalg.norm(axes, axis=0), fov)
 
@@ -50,6 +61,17 @@ def sensor_pose(sensor: mi.Sensor) -> Pose:
     return look_at(matrix[:3, 3], matrix[:3, 3] + matrix[:3, 2], matrix[:3, 1], fov)
 
 
+def _keyframe(number: int, key: Any) -> Pose:
+    try:
+        if not isinstance(key, Mapping):
+            raise ValueError(f"it is {key!r}, and no object")
+        if not {"origin", "target"} <= set(key) <= {"origin", "target", "up", "fov"}:
+            raise ValueError(f"it has the entries {sorted(key)}")
+        return look_at(**{"up": (0, 1, 0), **key})
+    except ValueError as error:
+        raise ValueError(f"in keyframe {number}, {error}") from None
+
+
 def read_keyframes(source: Keyframes) -> list[Pose]:
     """Poses from a JSON file, or from the list that it would hold."""
     name = "the keyframes" if isinstance(source, list | tuple) else f"the keyframes in '{source}'"
@@ -57,10 +79,7 @@ def read_keyframes(source: Keyframes) -> list[Pose]:
         keys = source if isinstance(source, list | tuple) else json.loads(Path(source).read_bytes())  # type: ignore[arg-type]
         if not isinstance(keys, list | tuple) or len(keys) < 2:
             raise ValueError("a path needs a list of at least two")
-        for key in keys:
-            if not {"origin", "target"} <= set(key) <= {"origin", "target", "up", "fov"}:
-                raise ValueError(f"one has the entries {sorted(key)}")
-        return [look_at(**{"up": (0, 1, 0), **key}) for key in keys]
+        return [_keyframe(number, key) for number, key in enumerate(keys, 1)]
     except OSError as error:
         raise NeuralRadiosityError(f"Cannot read {name}: {error.strerror}.") from error
     except (ValueError, TypeError) as error:
@@ -137,8 +156,8 @@ def camera_path(
     own = sensor_pose(sensor)
     if keyframes is not None:
         return through(read_keyframes(keyframes), count, own.fov)
-    if len(scene.sensors()) > 1:
-        return through([sensor_pose(each) for each in scene.sensors()], count, own.fov)
+    if len(cameras := [each for each in scene.sensors() if each.class_name() not in METERS]) > 1:
+        return through([sensor_pose(each) for each in cameras], count, own.fov)
     return sway(scene, own, count)
 
 

@@ -6,6 +6,7 @@ import drjit as dr
 import mitsuba as mi
 
 from .errors import NeuralRadiosityError
+from .internals import llvm_major_version
 
 DEFAULT_VARIANT = "llvm_ad_rgb"
 
@@ -18,7 +19,7 @@ def llvm_problem() -> str | None:
             "Dr.Jit found no usable LLVM. Install LLVM 15 or newer (Debian, Ubuntu: "
             f"'apt install libllvm19'; macOS: 'brew install llvm') and {choose}."
         )
-    llvm = dr.detail.llvm_version()[0]
+    llvm = llvm_major_version()
     drjit = tuple(int(part) for part in dr.__version__.split(".")[:2])
     if drjit >= (1, 5) and llvm < 17 and platform.machine().lower() in ("x86_64", "amd64"):
         return (

@@ -4,13 +4,41 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import secrets
+import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from .errors import NeuralRadiosityError
 
 PathLike = str | os.PathLike
+
+
+DRAFT_NAME = re.compile(r"\.draft-[0-9a-f]{8}(\.[^.]*)?")
+
+
+def _lock(file: BinaryIO) -> None:
+    """Mark a draft as in use until it is closed or its process ends; raise OSError if it is."""
+    if sys.platform != "win32":  # there, no open file can be deleted
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _sweep(folder: Path) -> None:
+    """Delete the drafts that killed processes left behind."""
+    for draft in folder.glob(".draft-*"):
+        if DRAFT_NAME.fullmatch(draft.name) and draft.is_file():
+            with contextlib.suppress(OSError):
+                # A writer locks its draft just after making it, and before it holds anything.
+                status = draft.stat()
+                if status.st_size or time.time() - status.st_mtime > 60:
+                    with open(draft, "rb+") as file:
+                        _lock(file)
+                    draft.unlink()
 
 
 def _draft_of(path: Path) -> Path:
@@ -55,10 +83,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
     target = Path(os.path.realpath(path))
     draft = _draft_of(target)
     try:
-        yield draft
-        with open(draft, "rb+") as file:
+        _sweep(target.parent)
+        with open(draft, "xb") as file:
+            with contextlib.suppress(OSError):  # a file system without locks is never swept
+                _lock(file)
+            yield draft
             os.fsync(file.fileno())
-        os.replace(draft, target)
+            if sys.platform == "win32":
+                file.close()
+            os.replace(draft, target)
     except OSError as error:
         raise NeuralRadiosityError(
             f"Cannot write '{path}': {error.strerror or error}. Free some space or choose another "

@@ -1,0 +1,193 @@
+"""Every use of a private or version-bound part of Mitsuba and Dr.Jit.
+
+Look here first when either has a new release. tests/test_internals.py holds each function to what
+it assumes.
+"""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from drjit.opt import Adam, GradScaler, Optimizer
+
+# Dr.Jit's arrays and backend
+
+
+def llvm_major_version() -> int:
+    return dr.detail.llvm_version()[0]
+
+
+def variable_indices(value: Any) -> list[int]:
+    """The JIT variables behind ``value``. Writing to an array gives it a new one."""
+    return dr.detail.collect_indices(value)
+
+
+def array_type(name: str) -> type:
+    """A Dr.Jit type of the current variant, such as ``ArrayXf``, that Mitsuba may not alias."""
+    return getattr(sys.modules[mi.Float.__module__], name)
+
+
+# Dr.Jit's optimisers
+
+
+def moments(optimizer: Optimizer, key: str) -> tuple[Any, ...]:
+    """What the optimiser remembers about a parameter, besides its value."""
+    return optimizer.state[key][3] or ()
+
+
+def set_moments(optimizer: Optimizer, key: str, values: tuple[Any, ...]) -> None:
+    optimizer.state[key] = (*optimizer.state[key][:3], values or None)
+
+
+class AdjustedAdam(Adam):
+    """Adam, with a change to each new value that costs no kernel of its own."""
+
+    def adjust(self, value: mi.Float, rate: mi.Float, steps: mi.UInt32) -> mi.Float:
+        raise NotImplementedError
+
+    def _step(self, cache: Any, value: Any, grad: Any, lr: Any, extra: Any, /) -> tuple[Any, Any]:
+        rate = mi.Float(lr)  # a copy, because Dr.Jit scales it in place
+        value, new_extra = super()._step(cache, value, grad, lr, extra)
+        return self.adjust(value, rate, extra[0]), new_extra
+
+
+@dataclass
+class _Team:
+    """Several optimisers, with the two members through which ``GradScaler`` drives one."""
+
+    members: list[Optimizer]
+
+    @property
+    def state(self) -> dict[str, tuple]:
+        return {key: entry for member in self.members for key, entry in member.state.items()}
+
+    def step(self, **options: Any) -> None:
+        for member in self.members:
+            member.step(**options)
+
+
+class LossScaler(GradScaler):
+    # GradScaler leaves its step count out, so a frozen function would not see it change.
+    DRJIT_STRUCT: ClassVar = {"scale_factor": object, "it": object}
+
+    def __init__(self) -> None:
+        super().__init__(mi.Float(16), growth_interval=500)
+        self.it = mi.UInt32(0)
+
+    def step_all(self, optimizers: list[Optimizer]) -> None:
+        self.step(_Team(optimizers), eval=False)
+
+
+# Mitsuba's objects
+
+Members = tuple[dict[str, Any], list[tuple[str, "mi.Object"]]]
+
+
+def on_variant_change(callback: Callable[[str | None, str | None], None]) -> None:
+    mi.detail.add_variant_callback(callback)
+
+
+def member_reader() -> Callable[[mi.Object], Members]:
+    """A function that gives an object's own parameters, and the objects that it refers to."""
+
+    class Reader(mi.TraversalCallback):
+        def __init__(self, owner: mi.Object) -> None:
+            super().__init__()
+            self.owner = owner
+            self.values: dict[str, Any] = {}
+            self.objects: list[tuple[str, mi.Object]] = []
+
+        def put(self, name: str, value: Any, flags: int, cpptype: Any = None) -> None:
+            if isinstance(value, mi.Object):
+                self.put_object(name, value, flags)
+            else:
+                self.put_value(name, value, flags, cpptype)
+
+        def put_value(self, name: str, value: Any, flags: int, cpptype: Any) -> None:
+            in_cpp = cpptype is not None
+            self.values[name] = mi.get_property(value, cpptype, self.owner) if in_cpp else value
+
+        def put_object(self, name: str, value: mi.Object | None, flags: int) -> None:
+            if value is not None:
+                self.objects.append((name, value))
+
+    def members(source: mi.Object) -> Members:
+        reader = Reader(source)
+        source.traverse(reader)
+        return reader.values, reader.objects
+
+    return members
+
+
+def referred_name(source: mi.Object) -> str:
+    """The id of an instance's group, or the name of the attribute that a texture reads; else ''."""
+    if source.class_name() not in ("Instance", "MeshAttribute"):
+        return ""
+    found = re.search(r'name = "(.*)",\n', str(source))
+    return found[1] if found else ""
+
+
+# A mesh's other parameters are the user's attributes.
+MESH_PARAMETERS = ("faces", "vertex_positions", "vertex_normals", "vertex_texcoords", "to_world")
+
+
+@dataclass
+class MeshArrays:
+    """Read-only views of a mesh. Mitsuba 3.10 renames and reshapes all of them."""
+
+    faces: np.ndarray  # (F, 3)
+    positions: np.ndarray  # (V, 3)
+    normals: np.ndarray  # (V, 3), or empty
+    texcoords: np.ndarray  # (V, 2), or empty
+
+
+def mesh_arrays(mesh: mi.Mesh) -> MeshArrays:
+    return MeshArrays(
+        np.asarray(mesh.faces_buffer()).reshape(-1, 3),
+        np.asarray(mesh.vertex_positions_buffer()).reshape(-1, 3),
+        np.asarray(mesh.vertex_normals_buffer()).reshape(-1, 3),
+        np.asarray(mesh.vertex_texcoords_buffer()).reshape(-1, 2),
+    )
+
+
+def is_flipped(shape: mi.Shape) -> bool:
+    """Whether ``flip_normals`` applies on top of the shape's parameters."""
+    return shape.has_flipped_normals()
+
+
+def reset_sampler(sensor: mi.Sensor) -> None:
+    """As ``mi.render`` does: or a replay would trace a frame again for the sampler's state."""
+    sensor.sampler().set_samples_per_wavefront(1)
+    sensor.sampler().seed(0, 1)
+
+
+def settle(sensor: mi.Sensor) -> None:
+    """Put the sensor in the state that later frames will find, so that they compile nothing."""
+    reset_sampler(sensor)
+    if "to_world" in mi.traverse(sensor):
+        sensor.parameters_changed(["to_world"])
+
+
+# Loading works on a copy of this resolver. It puts the scene file's folder before the copy's
+# entries, and the folder of each <path> tag before that.
+_RESTING_RESOLVER = mi.file_resolver()
+
+
+def loading_folder() -> Path | None:
+    """The folder of the XML file that Mitsuba is loading now, if it is loading one."""
+    resting, current = (
+        [Path(str(folder)) for folder in resolver]
+        for resolver in (_RESTING_RESOLVER, mi.file_resolver())
+    )
+    added = current[: len(current) - len(resting)]
+    if added + resting != current:  # the user has set a resolver of their own
+        added = current[::-1]
+    return next((f.absolute() for f in reversed(added) if any(f.glob("*.[xX][mM][lL]"))), None)

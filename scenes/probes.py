@@ -1,0 +1,105 @@
+"""Asks materials, lights and shapes what they do, which shows properties that Mitsuba hides.
+
+The questions are put in each object's own frame, so the answers depend neither on where it is used
+nor on how a Mitsuba version orients a mesh's tangents. They are stored in cache files: a change
+here needs a new format version.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from .digests import SIZE, chirps
+
+COUNT = 256
+# Answers pass through approximate instructions, so they are compared more loosely than parameters.
+WEIGHT = 0.01
+
+
+class Prober:
+    """The same fixed questions, for any number of objects."""
+
+    def __init__(self) -> None:
+        steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[:, None]
+        self.numbers = np.float32(steps * np.arange(1, COUNT + 1) % 1)
+        u = self.uniform = [mi.Float(row) for row in self.numbers]
+        si = self.si = dr.zeros(mi.SurfaceInteraction3f)
+        si.t, si.n = 1, mi.Normal3f(0, 0, 1)
+        si.dp_du, si.dp_dv = mi.Vector3f(1, 0, 0), mi.Vector3f(0, 1, 0)
+        si.sh_frame = mi.Frame3f(si.dp_du, si.dp_dv, mi.Vector3f(si.n))
+        si.uv = 2 * mi.Point2f(u[0], u[1]) - 0.5  # beyond a texture's edge, where it wraps
+        angle, height = 2 * np.pi * self.numbers[2], 1.98 * self.numbers[3] - 0.99
+        ring = np.sqrt(1 - height**2)
+        self.directions = np.float32([ring * np.cos(angle), ring * np.sin(angle), height])
+        si.wi = mi.Vector3f(self.directions)
+
+    def digest(self, source: mi.Object) -> np.ndarray:
+        with dr.suspend_grad():
+            answers = self._ask(source)
+            dr.eval(answers)
+        if not answers:
+            return np.zeros(SIZE)
+        rows = np.array([np.broadcast_to(answer, COUNT) for answer in answers], np.float64)
+        rows = np.nan_to_num(rows, posinf=0, neginf=0).ravel()
+        return WEIGHT * (chirps(len(rows)) * rows).sum(axis=1) / np.sqrt(len(rows))
+
+    def _ask(self, source: mi.Object) -> list[mi.Float]:
+        if isinstance(source, mi.BSDF):
+            return self._ask_material(source)
+        if isinstance(source, mi.Emitter):
+            return self._ask_light(source)
+        if isinstance(source, mi.Volume):
+            return self._ask_volume(source)
+        if isinstance(source, mi.Shape) and source.shape_type() == int(mi.ShapeType.SDFGrid):
+            return self._ask_surface(source)
+        return []
+
+    def _ask_material(self, bsdf: mi.BSDF) -> list[mi.Float]:
+        u = self.uniform
+        sample, weight = bsdf.sample(mi.BSDFContext(), self.si, u[4], mi.Point2f(u[5], u[6]), True)
+        found = dr.max(weight) > 0
+        density = 0.1 * dr.log(1 + sample.pdf)
+        return [x & found for x in (*dr.log(weight + 0.01), *sample.wo, density)]
+
+    def _ask_light(self, emitter: mi.Emitter) -> list[mi.Float]:
+        if emitter.get_shape() is not None:
+            return _relative(emitter.eval(self.si, True))
+        # Mostly ahead of the light, since a spot or a projector may be narrow.
+        spread = np.tan(1.5 * self.numbers[4] ** 2)
+        local = np.vstack([spread * self.directions[:2], np.ones(COUNT)])
+        matrix = np.array(emitter.world_transform().matrix, np.float64).reshape(4, 4)
+        distance = 1 + np.linalg.norm(matrix[:3, 3])
+        receiver = dr.zeros(mi.Interaction3f)
+        receiver.p = _points(distance * matrix[:3, :3] @ local + matrix[:3, 3:])
+        sample, weight = emitter.sample_direction(receiver, mi.Point2f(*self.uniform[5:7]), True)
+        return [*_relative(weight), *sample.d]
+
+    def _ask_volume(self, volume: mi.Volume) -> list[mi.Float]:
+        place = dr.zeros(mi.Interaction3f)
+        place.p = _points(self._around(volume.bbox()))
+        return _relative(volume.eval(place, True))
+
+    def _ask_surface(self, shape: mi.Shape) -> list[mi.Float]:
+        ray = mi.Ray3f(_points(self._around(shape.bbox())), mi.Vector3f(self.directions))
+        hit = dr.zeros(mi.PreliminaryIntersection3f)
+        hit.t = 0  # a distance field has a normal everywhere
+        return list(shape.compute_surface_interaction(ray, hit).sh_frame.n)
+
+    def _around(self, box: Any) -> np.ndarray:
+        low, high = np.array([box.min, box.max], np.float64)[..., None]
+        return low + (high - low) * (1.4 * self.numbers[5:8] - 0.2)
+
+
+def _points(rows: np.ndarray) -> mi.Point3f:
+    return mi.Point3f(np.ascontiguousarray(rows, np.float32))
+
+
+def _relative(values: mi.Spectrum) -> list[mi.Float]:
+    """Light of any strength as numbers that change by its relative change."""
+    dr.eval(values)
+    rows = np.abs(np.nan_to_num(np.array(values, np.float64), posinf=0, neginf=0))
+    return [mi.Float(np.float32(np.log(row + 0.1 * rows.mean() + 1e-30))) for row in rows]

@@ -1,0 +1,88 @@
+"""The right-hand side at a batch of points, as the mean of a few samples each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.nn.field import Evaluation
+from neural_radiosity.nn.model import Model, Parts
+from neural_radiosity.transport.guiding import Guide
+from neural_radiosity.transport.rhs import sample_rhs
+from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.split import Split
+
+from .lanes import take
+from .points import Points
+
+# Beyond this width, matrix products beat a network fused into the ray kernel.
+WIDEST_FUSED = 64
+
+
+@dataclass
+class Estimate:
+    """Right-hand sides of a batch, and the single samples that steer the guide and the walks."""
+
+    buffers: list[Any]  # independent estimates, as ``Model.rows``
+    directions: mi.Vector3f
+    contributions: mi.Float
+    from_cache: mi.Float  # the part of each contribution that was read from the cache
+    dropped: mi.Float  # non-finite samples
+
+
+def fuses(attached: bool, width: int) -> bool:
+    """Whether the network runs inside the ray kernel, which cannot be differentiated."""
+    return not attached and width <= WIDEST_FUSED
+
+
+def estimate_rhs(
+    scene: mi.Scene,
+    model: Model,
+    points: Points,
+    per_point: int,
+    buffers: int,
+    attached: bool,
+    batched: Evaluation,
+    guide: Guide | None,
+    white_damping: mi.Float | float,
+) -> Estimate:
+    """Equation 4, with emitter sampling."""
+    count, per_buffer = dr.width(points.si), per_point // buffers
+    lane = dr.arange(mi.UInt32, count * per_point)
+    with dr.suspend_grad():
+        si, active, guide = take([points.si, points.active, guide], lane // per_point)
+        samples = Samples.grouped(points.seed, lane, per_buffer)
+        rhs = sample_rhs(scene, si, Split.of(model), guide, samples, active)
+        whiteness = dr.clip(10 * rhs.incidence.query.albedo - 9, 0, 1)
+        rhs.incidence.weight *= 1 - white_damping * whiteness
+
+    fused = fuses(attached, model.architecture.width)
+    if not fused:
+        dr.eval(rhs.direct, rhs.incidence, rhs.bounce.weight, rhs.bounce.sharp_weight,
+                rhs.bounce.ray.d)  # fmt: skip
+    with dr.suspend_grad(when=not attached):
+        evaluation = "fused" if fused else batched
+        cached = model.radiance(rhs.incidence.query, rhs.reads_cache(), evaluation).total()
+
+    finite = dr.all(dr.isfinite(rhs.value(dr.detach(cached)).total()))
+    rhs.bounce.weight &= finite
+    rhs.bounce.sharp_weight &= finite
+    rhs.incidence.weight &= finite
+    value = rhs.value(cached)
+    columns = [value.smooth & finite, value.sharp & finite, dr.select(finite, 1.0, 0.0)]
+    contributions, from_cache = (
+        dr.detach(dr.mean(rhs.bounce.weight * incident)) & finite
+        for incident in (rhs.incident(cached), rhs.incidence.weight * cached)
+    )
+    # Unevaluated, each column would run the ray kernel again.
+    dr.eval(columns, contributions, from_cache, rhs.bounce.ray.d)
+
+    smooth, sharp, kept = (dr.block_sum(column, per_buffer) for column in columns)
+    means = Parts(smooth / dr.maximum(kept, 1), sharp / dr.maximum(kept, 1))
+    first = dr.arange(mi.UInt32, count) * buffers
+    halves = [means] if buffers == 1 else [take(means, first + i) for i in range(buffers)]
+    rows = [model.rows(half) for half in halves]
+    return Estimate(rows, rhs.bounce.ray.d, contributions, from_cache, per_buffer - kept)

@@ -1,0 +1,77 @@
+"""The account of a run: what it has spent of its budget, and what went wrong on the way."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from time import perf_counter
+from typing import Any
+
+import mitsuba as mi
+
+from neural_radiosity.base.errors import warn
+
+from .settings import Settings
+
+COUNTERS = ("steps", "seconds", "setup_seconds", "dropped_samples", "recoveries")
+LONGEST_SETUP = 0.8  # of a time budget
+
+
+def blank_record(settings: Settings) -> dict[str, Any]:
+    known = {"settings": settings.record(), "mitsuba": mi.__version__, "brightness": None}
+    return known | dict.fromkeys(COUNTERS, 0)
+
+
+class Record:
+    """Keeps ``entries``, which a cache shows as ``training``, up to date."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.entries = blank_record(settings)
+
+    def carry_on(self, earlier: dict[str, Any]) -> None:
+        self.entries |= {name: earlier.get(name, 0) for name in COUNTERS}
+
+    @property
+    def steps(self) -> int:
+        return self.entries["steps"]
+
+    @property
+    def seconds(self) -> float:
+        return self.entries["seconds"]
+
+    @property
+    def progress(self) -> float:
+        by_steps = self.steps / (self.settings.steps or math.inf)
+        # Set-up and the first step, which compiles, are no part of the schedule.
+        setup = self.entries["setup_seconds"]
+        remaining = (self.settings.time or math.inf) - setup
+        by_time = (self.seconds - setup) / remaining if remaining > 0 else 1
+        return min(1.0, max(by_steps, by_time if self.steps else 0))
+
+    def spend(self, seconds: float) -> None:
+        self.entries["seconds"] += seconds
+
+    @contextlib.contextmanager
+    def timing(self) -> Iterator[None]:
+        began = perf_counter()
+        yield
+        self.spend(perf_counter() - began)
+
+    def count_step(self, dropped_samples: int) -> None:
+        self.entries["steps"] += 1
+        self.entries["dropped_samples"] += dropped_samples
+        self.entries["brightness"] = None
+        if self.steps == 1:
+            self._end_setup()
+
+    def _end_setup(self) -> None:
+        setup, budget = self.seconds, self.settings.time or math.inf
+        self.entries["setup_seconds"] = setup
+        if setup > LONGEST_SETUP * budget and self.settings.steps != 1:
+            warn(
+                f"Set-up and compilation took {setup:.1f} s of the {budget:g} s for training, so "
+                f"the cache learns next to nothing. Give it {math.ceil(4 * setup)} s or more, or "
+                "a number of steps instead."
+            )
