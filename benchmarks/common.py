@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import os
 import platform
+import subprocess
 import sys
+import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from time import perf_counter
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -16,11 +21,17 @@ import numpy as np
 from neural_radiosity.base.internals import llvm_major_version
 from neural_radiosity.camera_path import Pose
 from neural_radiosity.cli.experiment import kept, view_checksum
-from neural_radiosity.cli.measure import reference_halves
+from neural_radiosity.cli.measure import reference_halves, render
 from neural_radiosity.scenes.loading import load_scene
 
 DEFAULT_SIZE = (160, 90)
 REFERENCE_SPP = 8192
+SAMPLERS = ("independent", "multijitter", "ldsampler")
+# A child inherits its parent's peak memory, so a small process stands in between.
+LAUNCHER = """import resource, subprocess, sys
+subprocess.check_call(sys.argv[1:])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+Runner = tuple[Any, "mi.Sensor", int]  # an integrator, and the samples per pixel that it takes
 
 
 def parser(description: str | None, output: str) -> argparse.ArgumentParser:
@@ -68,8 +79,16 @@ def open_case(args: argparse.Namespace, name: str, path: Path) -> Case:
     return Case(name, path, scene, halves)
 
 
-def cache_file(args: argparse.Namespace, case: Case, seconds: float) -> Path:
-    return args.output / f"{case.name}-{seconds:g}s.npz"
+def cache_file(args: argparse.Namespace, name: str, seconds: float) -> Path:
+    return args.output / f"{name}-{seconds:g}s.npz"
+
+
+def trained(args: argparse.Namespace, name: str, path: Path, seconds: float) -> Path:
+    """The cache that an earlier benchmark left, or else a new one. Its peak memory is beside it."""
+    cache = cache_file(args, name, seconds)
+    if not (memory := cache.with_suffix(".memory")).exists():
+        memory.write_text(str(run_command("train", path, "-o", cache, "--time", seconds)))
+    return cache
 
 
 def traced_reference(
@@ -81,11 +100,47 @@ def traced_reference(
     ]
 
 
-def camera(pose: Pose, width: int, height: int, rfilter: str = "tent", **film: object) -> mi.Sensor:
+def camera(
+    pose: Pose,
+    width: int,
+    height: int,
+    rfilter: str = "tent",
+    sampler: str = "independent",
+    **film: object,
+) -> mi.Sensor:
     position, (_, up, forward) = pose.position, pose.rotation.T
     view = mi.ScalarTransform4f().look_at(*(v.tolist() for v in (position, position + forward, up)))
     film |= {"type": "hdrfilm", "width": width, "height": height, "rfilter": {"type": rfilter}}
-    return mi.load_dict({"type": "perspective", "fov": pose.fov, "to_world": view, "film": film})
+    sensor = {"type": "perspective", "fov": pose.fov, "to_world": view, "film": film}
+    return mi.load_dict(sensor | {"sampler": {"type": sampler}})
+
+
+def run_command(*arguments: object) -> float:
+    """Run our command with no compiled kernels at hand; return its peak memory in GB."""
+    command = [sys.executable, "-m", "neural_radiosity.cli", *map(str, arguments)]
+    with tempfile.TemporaryDirectory() as home:
+        output = subprocess.check_output(
+            [sys.executable, "-c", LAUNCHER, *command], env=os.environ | {"HOME": home}
+        )
+    return gigabytes(int(output.split()[-1]))
+
+
+def race(
+    scene: mi.Scene, runners: dict[str, Runner], rounds: int
+) -> dict[str, tuple[list[np.ndarray], float]]:
+    """Pictures and the best frame time of each runner. They take turns, as machines drift."""
+    images: dict[str, list[np.ndarray]] = {name: [] for name in runners}
+    times = dict.fromkeys(runners, np.inf)
+    for seed in range(rounds):
+        for name, (integrator, sensor, spp) in runners.items():
+            began = perf_counter()
+            images[name].append(render(scene, integrator, spp, seed, sensor))
+            times[name] = min(times[name], perf_counter() - began)
+    return {name: (images[name], times[name]) for name in runners}
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

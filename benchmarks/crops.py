@@ -1,4 +1,4 @@
-"""Crops of a 1280x720 frame beside ``path``'s, from the caches that speed.py left.
+"""Crops of a 1280x720 frame beside ``path``'s.
 
 The pictures are the result. The errors overstate ours where the reference is noisy.
 """
@@ -9,7 +9,7 @@ import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import Case, cache_file, camera, open_case, parser, scene_files, table, traced_reference
+from common import Case, camera, open_case, parser, scene_files, table, traced_reference, trained
 
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.camera_path import sensor_pose
@@ -40,7 +40,7 @@ def busiest_tiles(image: np.ndarray) -> list[tuple[int, int]]:
 def compare(args: argparse.Namespace, case: Case) -> list[float]:
     """Write the frame, and its crops above the references; return each crop's error."""
     pose = sensor_pose(case.sensor)
-    integrator = NeuralRadiosityIntegrator(cache_file(args, case, args.time))
+    integrator = NeuralRadiosityIntegrator(trained(args, case.name, case.path, args.time))
     frame = render(case.scene, integrator, 64, sensor=camera(pose, WIDTH, HEIGHT))
     plt.imsave(args.output / f"{case.name}-frame.png", displayed(frame))
     pairs, errors = [], []

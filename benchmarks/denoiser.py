@@ -2,18 +2,56 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from time import perf_counter
+
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pyoidn
 
+from neural_radiosity.transport.surface import describe, has_lobe
+
+GUIDE_SPP = 8
+LONGEST_CHAIN = 8
+
+
+def guide_integrator() -> mi.Integrator:
+    """Albedo and normal as the denoiser's manual asks: on mirrors and glass, of what they show."""
+
+    class Guides(mi.SamplingIntegrator):
+        def aov_names(self) -> list[str]:
+            return ["normal.X", "normal.Y", "normal.Z"]
+
+        @dr.syntax
+        def sample(self, scene, sampler, ray, medium=None, active=True):
+            si, tint, depth = scene.ray_intersect(ray), mi.Spectrum(1), mi.UInt32(0)
+            while si.is_valid() & ~has_lobe(si, mi.BSDFFlags.Smooth) & (depth < LONGEST_CHAIN):
+                sample, weight = si.bsdf().sample(mi.BSDFContext(), si, sampler.next_1d(), 0.5)
+                tint *= weight * dr.square(sample.eta)
+                si = scene.ray_intersect(si.spawn_ray(si.to_world(sample.wo)))
+                depth += 1
+            smooth = has_lobe(si, mi.BSDFFlags.Smooth)
+            albedo = dr.select(smooth, describe(si, smooth).albedo, 1)
+            return dr.clip(tint * albedo, 0, 1), mi.Bool(True), list(si.sh_frame.n & smooth)
+
+    return Guides(mi.Properties())
+
+
+def _timed(work: Callable[[], object]) -> float:
+    began = perf_counter()
+    work()
+    return perf_counter() - began
+
 
 class DenoisedPath:
-    """An integrator in all that the benchmark needs. Its denoiser is set up once, and not timed."""
+    """Compilation and the denoiser's set-up are not timed. ``sensor`` has the rival's sampler."""
 
-    def __init__(self, width: int, height: int) -> None:
-        aovs = "albedo:albedo,normal:sh_normal"
-        self.path = mi.load_dict({"type": "path"})
-        self.guides = mi.load_dict({"type": "aov", "aovs": aovs})
+    def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
+        width, height = sensor.film().size()
+        self.path, self.guides = mi.load_dict({"type": "path"}), guide_integrator()
+        self.guide_sensor, self.sensor = guide_sensor, sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()
         self.filter = pyoidn.Filter(self.device, "RT")
@@ -24,13 +62,35 @@ class DenoisedPath:
         self.filter.set_bool("hdr", True)
         self.filter.commit()
 
-    def render(self, scene: mi.Scene, sensor: mi.Sensor, seed: int, spp: int) -> np.ndarray:
+    def _largest_pass(self, most: float) -> int:
+        """A sample count that the sampler takes without rounding it up."""
+        side = math.isqrt(max(int(most), 1))
+        if self.sensor.sampler().class_name() == "LowDiscrepancySampler":
+            return 4 ** (side.bit_length() - 1)
+        return side * int(most // side)
+
+    def render_for(self, scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int]:
+        """The picture after about ``seconds`` in all, and its samples per pixel."""
         colour, albedo, normal, output = self.images
-        colour[:] = np.array(self.path.render(scene, sensor, seed, spp))
-        guides = np.array(self.guides.render(scene, sensor, seed, spp))[..., -6:]
-        # Mitsuba's albedo of rough metal and glass goes far above the 1 that the denoiser expects.
-        albedo[:], normal[:] = np.clip(guides[..., :3], 0, 1), guides[..., 3:]
+
+        def take_guides() -> None:
+            guides = np.array(self.guides.render(scene, self.guide_sensor, 0, GUIDE_SPP))
+            albedo[:], normal[:] = guides[..., :3], guides[..., 3:]
+
+        def trace(spp: int, seed: int) -> np.ndarray:
+            return np.array(self.path.render(scene, self.sensor, seed, spp))
+
+        take_guides()
+        trace(4, 0)
+        seconds -= _timed(take_guides) + _timed(self.filter.execute)
+        rate, total, taken = 4 / _timed(lambda: trace(4, 0)), 0.0, 0
+        # One large pass is stratified best. Later ones use up what time it leaves.
+        while (spp := self._largest_pass(seconds * rate + 1)) >= 4:
+            began = perf_counter()
+            total, taken = total + spp * trace(spp, taken), taken + spp
+            seconds -= perf_counter() - began
+        colour[:] = total / taken
         self.filter.execute()
         if error := self.device.get_error():
             raise RuntimeError(f"Open Image Denoise failed: {error}")
-        return output.copy()
+        return output.copy(), taken

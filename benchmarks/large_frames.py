@@ -4,8 +4,9 @@ import tempfile
 from pathlib import Path
 from time import perf_counter
 
-from common import table
-from speed import SPP, run_command
+from common import run_command, table
+
+SPP = 64
 
 with tempfile.TemporaryDirectory() as folder:
     cache, image, rows = Path(folder, "cache.npz"), Path(folder, "frame.exr"), []

@@ -6,10 +6,11 @@ import argparse
 import dataclasses
 import json
 from collections.abc import Iterable
+from time import perf_counter
 from typing import Any
+from unittest import mock
 
 import drjit as dr
-import mitsuba as mi
 import numpy as np
 from common import Case, camera, machine, open_case, parser, scene_files, table, traced_reference
 
@@ -18,41 +19,58 @@ from neural_radiosity.camera_path import sensor_pose, sway
 from neural_radiosity.cli import figures
 from neural_radiosity.cli.experiment import Arrays, kept, measured_run
 from neural_radiosity.cli.measure import render
-from neural_radiosity.train import Trainer, losses
+from neural_radiosity.nn.model import Parts
+from neural_radiosity.train import RenderingEquation, Trainer, estimate, losses
 from neural_radiosity.train.metrics import image_errors
-from neural_radiosity.train.objective import Objective
-from neural_radiosity.train.points import Walkers, walk
-from neural_radiosity.transport.samples import Samples
-from neural_radiosity.transport.surface import describe, has_lobe
+from neural_radiosity.transport.guiding import Guide, guided_share
 
 PAPER_SCENES = ("veach-ajar", "veach-bidir", "staircase2", "living-room")
 LOSSES = ("semi-gradient", "full-gradient")
 PATH_FRAMES = 4
 SPP = 16
 # The paper's M. Fewer incident samples would add to the variance that harms its baseline.
-BATCH = {"incident_samples": 32, "batch_size": 1024}
+BATCH = {"incident_samples": 32, "batch_size": 512}
 Run = dict[str, Any]
 
 
 def rhs_variances(case: Case, trainer: Trainer) -> list[float]:
     """Relative variance of one right-hand-side sample, without and with the trained guide."""
-    count, model, objective = 2**17, trainer.cache.model, Objective(losses.dual_buffer, 8)
-    walkers = Walkers.unstarted(count)
-    for seed in range(4):
-        samples = Samples.grouped(dr.opaque(mi.UInt32, seed), dr.arange(mi.UInt32, count))
-        si, walkers = walk(case.scene, trainer._starts, walkers, samples)
-        dr.eval(si, walkers)
-    active = has_lobe(si, mi.BSDFFlags.Diffuse)  # the guide serves no other surface
-    query = describe(si, active)
-    lhs, guide = model.radiance(query, active).total(), model.guide(query, active)
-    dr.eval(lhs, guide, active)
+    equation = RenderingEquation(case.scene, trainer.settings, trainer.cache.model)
+    for seed in range(4):  # the walks need a few steps to spread
+        points = equation.sample_points(2**16, seed)
+    weights, share = equation.weights, trainer.settings.guided_share
+    lhs = Parts.of(equation.lhs(weights, points)).total()
+    mixture = equation.model.guide(points.query, points.active)
+    guide = Guide(mixture, guided_share(points.si, points.diffuseness, share))
+    dr.eval(guide)
     variances = []
     for each in (None, guide):
-        estimate = objective.estimate_rhs(case.scene, model, si, each, mi.UInt32(9), mi.Float(0))
-        x, y = (part.total() / model.radiance_unit for part in estimate.buffers)
-        squared = np.array(losses.l2(x - y, lhs / model.radiance_unit))[np.array(active)]
+        rhs = equation.estimate_rhs(weights, points, 8, 2, attached=False, guide=each)
+        x, y = (Parts.of(rows).total() for rows in rhs.buffers)
+        squared = np.array(losses.l2(x - y, lhs))[np.array(guide.share) > 0]
         variances.append(4 * float(squared.mean()) / 2)
     return variances
+
+
+def step_times(case: Case) -> list[float]:
+    """Median ms per step, in turns: semi-gradient fused, semi-gradient batched, full gradient."""
+    trainers = []
+    for loss, widest in (
+        ("semi-gradient", estimate.WIDEST_FUSED),
+        ("semi-gradient", 0),
+        ("full-gradient", 0),
+    ):
+        with mock.patch.object(estimate, "WIDEST_FUSED", widest):
+            trainers.append(trainer := Trainer(case.scene, loss=loss, steps=1000, **BATCH))
+            for _ in range(10):  # later steps replay what these record
+                trainer.step()
+    times = np.zeros((100, len(trainers)))
+    for turn, index in np.ndindex(times.shape):
+        began = perf_counter()
+        trainers[index].step()
+        dr.sync_thread()
+        times[turn, index] = perf_counter() - began
+    return (1000 * np.median(times, axis=0)).tolist()
 
 
 def errors_along_path(args: argparse.Namespace, case: Case, trainer: Trainer) -> list[float]:
@@ -107,8 +125,17 @@ def estimators(args: argparse.Namespace, cases: Iterable[Case]) -> str:
         totals.append([column(each, "relmse") for each in pair])
         cells = [spread(column(each, name)) for name in ("relmse", "brightness") for each in pair]
         errors.append([case.name, *cells])
-        fast, slow = (1000 * column(each, "step_seconds") for each in pair)
-        times.append([case.name, spread(fast), spread(slow), spread(100 * (1 - fast / slow))])
+        fused, batched, slow = step_times(case)
+        times.append(
+            [
+                case.name,
+                slow,
+                batched,
+                fused,
+                100 * (1 - batched / slow),
+                100 * (1 - fused / batched),
+            ]
+        )
         # Rows alternate between the sides; the first two are those of the first checkpoint.
         early = [[run["rows"][side]["brightness"] for run in full] for side in (0, 1)]
         sides.append([case.name, *map(spread, early)])
@@ -124,7 +151,7 @@ def estimators(args: argparse.Namespace, cases: Iterable[Case]) -> str:
     return "\n".join([
         f"Full over semi-gradient, mean relMSE: {spread(full_mean / semi_mean)}\n",
         table(["scene", *(f"{a} {b}" for b in names for a in ("semi", "full"))], errors),
-        table(["scene", "semi (ms/step)", "full (ms/step)", "time saved (%)"], times),
+        table(["scene", "full (ms)", "semi", "semi, fused", "detach (%)", "fusing (%)"], times),
         table(["scene", "early LHS brightness", "early RHS brightness"], sides),
         table(["scene", "full over semi MAPE, lowest frame", "highest frame"], paths),
     ])  # fmt: skip
@@ -159,7 +186,7 @@ def guiding(args: argparse.Namespace, cases: Iterable[Case]) -> str:
 
 def main() -> None:
     options = parser(__doc__, "paper")
-    options.add_argument("--steps", type=int, default=1500, help="of the main comparison")
+    options.add_argument("--steps", type=int, default=1000, help="of the main comparison")
     options.add_argument("--seeds", type=int, default=2)
     args = options.parse_args()
     files = scene_files(args)

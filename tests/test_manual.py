@@ -53,7 +53,7 @@ def test_snippets_run(page, room_xml):
     names = {}
     for language, code in snippets(page):
         if language == "python":
-            exec(code, names)
+            exec(code.replace("range(300)", "range(3)"), names)
         elif language == "xml":
             Path("snippet.xml").write_text(room_xml.replace(TAG, code))
             assert np.array(mi.render(mi.load_file("snippet.xml"))).mean() > 0

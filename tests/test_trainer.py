@@ -223,8 +223,7 @@ def test_a_fault_in_a_replayed_function_leaves_replay_on():
 
 
 def test_a_function_that_cannot_be_recorded_says_so_once():
-    hidden = dr.opaque(mi.Float, 3, 2)
-    replayed = Replayed(lambda x: x * hidden)
+    replayed = Replayed(lambda x: x * (dr.sum(x)[0] / 2))  # a recording cannot read a value
     with pytest.warns(NeuralRadiosityWarning, match=r"cannot record.*more slowly") as warnings:
         for _ in range(2):
             assert list(replayed(mi.Float(2, 4))) == [6, 12]
