@@ -2,13 +2,42 @@
 
 from __future__ import annotations
 
+import dataclasses
 import gc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import drjit as dr
+import mitsuba as mi
 
 from .errors import warn
+
+T = TypeVar("T")
+
+
+def materialised(tree: Any) -> Any:
+    """``tree`` with each of its arrays in memory, and as wide as the widest."""
+    everywhere = dr.full(mi.Bool, True, dr.width(tree))
+
+    def widened(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(widened, value))
+        if dataclasses.is_dataclass(value):
+            return type(value)(*map(widened, vars(value).values()))
+        if isinstance(value, list):
+            return list(map(widened, value))
+        return value if value is None else dr.select(everywhere, value, dr.zeros(type(value)))
+
+    tree = widened(tree)
+    dr.make_opaque(tree)
+    return tree
+
+
+def own_kernel(function: Callable[..., T], *arguments: Any) -> T:
+    """``function(*arguments)`` as a kernel that is the same for all callers, and compiles once."""
+    result = function(*materialised(arguments))
+    dr.eval(result)
+    return result
 
 
 class Replayed:

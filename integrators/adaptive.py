@@ -2,65 +2,62 @@
 
 from __future__ import annotations
 
-import itertools
-
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.transport.paths import Light
+
+from .denoise import Raster
 from .groups import Groups
 
-# A pixel of this need gets the whole sample count, if the frame can afford it.
-FULL_NEED = 9
+# A pixel whose samples have this relative variance gets the whole sample count, if the frame can
+# afford it.
+FULL_VARIANCE = 0.04
+# Noise in the traced layer counts for this much, because it is smoothed afterwards.
+TRACED_WEIGHT = 0.1
 
 
 def rounds(spp: int) -> tuple[int, int]:
     """The samples that every pixel gets, and how many times as many a second round may spend."""
-    if spp >= 64 and spp % 4 == 0:
+    if spp >= 16 and spp % 4 == 0:
         return spp // 4, 3
-    if spp >= 16 and spp % 2 == 0:
+    if spp >= 8 and spp % 2 == 0:
         return spp // 2, 1
     return spp, 0
 
 
-def need(groups: Groups, radiance: mi.Spectrum, width: int) -> mi.UInt32:
-    """How much each pixel would gain from more samples, on a scale of 1 to 2500.
+def variances(groups: Groups, light: Light) -> mi.Float:
+    """The relative variance of each pixel's samples, as far as the picture will show it."""
+    # dr.mean would compile the number of lanes into its kernel.
+    crisp, traced = dr.sum(light.crisp), dr.sum(light.first + light.later)
+    moments = [crisp, traced, dr.square(crisp), dr.square(traced)]
+    crisp, traced, crisp_square, traced_square = groups.sums(moments) / mi.Float(
+        groups.sample_counts()
+    )
+    mean = crisp + traced
+    darkness = dr.exp(dr.mean(dr.log(dr.maximum(mean, 0) + 0.01 * dr.mean(mean) + 1e-18))) / 3
+    variance = crisp_square - dr.square(crisp) + TRACED_WEIGHT * (traced_square - dr.square(traced))
+    variance /= dr.square(mean) + dr.square(darkness)
+    return dr.select(variance > 0, dr.minimum(variance, 100), 0)
+
+
+def allocate(raster: Raster, variance: mi.Float, size: int, most: int) -> Groups:
+    """Further groups of ``size`` samples where the variance is: on average, up to ``most`` a pixel.
 
     Only its neighbours have a say. If a pixel's own samples set their own weight, the one that hit
     a small lamp would count for less than those that missed it, and the lamp would be too dim.
     """
-    level = dr.sum(radiance)  # dr.mean would compile the number of lanes into its kernel
-    square = dr.square(level)
-    dr.eval(level, square)
-    count = mi.Float(groups.sample_counts())
-    mean, mean_square = groups.sums(level) / count, groups.sums(square) / count
-    darkness = dr.exp(dr.mean(dr.log(dr.maximum(mean, 0) + 0.01 * dr.mean(mean) + 1e-18))) / 3
-    variance = (mean_square - dr.square(mean)) / (dr.square(mean) + dr.square(darkness))
-    own = dr.select(variance > 0, dr.minimum(variance, 100), 0)
-    dr.eval(own)
-
-    pixel, around = dr.arange(mi.Int32, len(own)), mi.Float(0)
-    row, size = dr.opaque(mi.Int32, width), dr.opaque(mi.UInt32, len(own))
-    for x, y in itertools.product((-1, 0, 1), repeat=2):
-        neighbour = mi.UInt32(pixel + x + y * row)
-        other = (neighbour < size) & (neighbour != mi.UInt32(pixel))
-        around += dr.gather(mi.Float, own, neighbour, other) / (12 if x and y else 6)
-    return mi.UInt32(80 * around**0.75) + 1
-
-
-def allocate(need: mi.UInt32, size: int, most: int) -> Groups:
-    """Groups of ``size`` samples, in proportion to ``need``: on average, up to ``most`` a pixel."""
-    dr.eval(need)
-    pixels = len(need)
-    cumulative = dr.cumsum(need)
-    total = mi.UInt64(dr.sum(need))
-    budget = most * min(pixels, total[0] // FULL_NEED + 2)
-    scale = dr.opaque(mi.UInt64, budget)
-    end, start = (mi.UInt32(mi.UInt64(x) * scale // total) for x in (cumulative, cumulative - need))
-    counts = end - start
-    dr.eval(start, end, counts)
-    group = dr.arange(mi.UInt32, budget)
-    pixel = dr.binary_search(0, pixels - 1, lambda i: dr.gather(mi.UInt32, end, i) <= group)
-    return Groups(size, mi.UInt32(pixel), start, counts)
+    wanted = dr.opaque(mi.Float, most) * dr.sqrt(raster.around(variance) / FULL_VARIANCE)
+    dr.eval(wanted)
+    pixels = len(wanted)
+    affordable = dr.minimum(dr.opaque(mi.Float, (most - 0.5) * pixels) / dr.sum(wanted), 1)
+    counts = mi.UInt32(wanted * affordable + 0.5)
+    counts = dr.maximum(counts, dr.select(raster.pixel < 2, 1, 0))  # a round is never empty
+    dr.eval(counts)
+    ends = dr.cumsum(counts)
+    group = dr.arange(mi.UInt32, ends[pixels - 1])
+    pixel = dr.binary_search(0, pixels - 1, lambda i: dr.gather(mi.UInt32, ends, i) <= group)
+    return Groups(size, mi.UInt32(pixel), ends - counts, counts)
 
 
 def weights(layouts: list[Groups]) -> list[mi.Float]:

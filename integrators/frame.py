@@ -1,49 +1,27 @@
-"""Turns camera paths into an image on a sensor's film, one band of rows at a time."""
+"""Turns camera paths into an image on a sensor's film, a few rows at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import drjit as dr
 import mitsuba as mi
 from tqdm import tqdm
 
 from neural_radiosity.base.internals import settle
-from neural_radiosity.transport.samples import Samples, mix
+from neural_radiosity.transport.samples import mix
 
-from .adaptive import allocate, need, rounds, weights
+from .adaptive import allocate, rounds, variances, weights
+from .canvas import Canvas
+from .denoise import REACH, Raster
 from .groups import Groups
+from .rectangle import Rectangle
+from .shots import Shader, Shots, shoot
 
-# Given rays and their random numbers: radiance, and whether it counts towards alpha.
-Shader = Callable[["mi.Ray3f", Samples, Groups], tuple["mi.Spectrum", "mi.Bool"]]
-
-SAMPLES_PER_PASS = 2**22
-PIXEL, APERTURE, TIME = range(3)
-
-
-@dataclass(frozen=True)
-class Band:
-    """``spp`` samples of each pixel of a rectangle, in the film's coordinates."""
-
-    left: int
-    top: int
-    width: int
-    height: int
-    spp: int
-
-
-def bands(film: mi.Film, spp: int) -> Iterator[Band]:
-    """The passes of a frame."""
-    border = film.rfilter().border_size() if film.sample_border() else 0
-    left, top = (offset - border for offset in film.crop_offset())
-    width, height = (size + 2 * border for size in film.crop_size())
-    most_spp = max(2, SAMPLES_PER_PASS // width // 2 * 2)
-    for done in range(0, spp, most_spp):
-        count = min(most_spp, spp - done)
-        rows = most_spp // count
-        for row in range(0, height, rows):
-            yield Band(left, top + row, width, min(rows, height - row), count)
+SAMPLES_PER_PASS = 2**21
+PIXELS_PER_CANVAS = 2**20
+# Fewer samples say nothing about a pixel's noise.
+FEWEST_TO_DENOISE = 4
 
 
 def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
@@ -58,80 +36,36 @@ def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
     return key
 
 
-@dataclass
-class Shots:
-    """Finished samples, placed relative to their band."""
-
-    groups: Groups
-    position: mi.Point2f
-    radiance: mi.Spectrum
-    opaque: mi.Bool
-
-
-def shoot(shade: Shader, sensor: mi.Sensor, band: Band, groups: Groups, seed: mi.UInt32) -> Shots:
-    film = sensor.film()
-    left, top, width = (
-        dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width)
-    )
-    dr.make_opaque(seed)
-    samples, pixel = groups.samples(seed), groups.pixel
-    corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
-    jittered = corner + samples.square(PIXEL)
-
-    on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - mi.ScalarPoint2f(film.crop_offset())
-    # A time of zero times a sample would be a constant as wide as the pass, and recompile.
-    exposure = sensor.shutter_open_time()
-    ray, weight = sensor.sample_ray_differential(
-        sensor.shutter_open() + (exposure * samples.line(TIME) if exposure else 0),
-        0.5,
-        on_film / mi.ScalarVector2f(film.crop_size()),
-        samples.square(APERTURE),
-    )
-    position = corner if film.rfilter().is_box_filter() else jittered
-    dr.schedule(position)
-    radiance, opaque = shade(mi.Ray3f(ray), samples, groups)
-    return Shots(groups, position, radiance * weight, opaque)
+def strips(film: mi.Film, denoised: bool) -> Iterator[tuple[Rectangle, Rectangle]]:
+    """Parts of the crop window, each with the pixels to sample so that it shows no seam."""
+    crop, whole = Rectangle(*film.crop_offset(), *film.crop_size()), Rectangle(0, 0, *film.size())
+    spread = film.rfilter().border_size()
+    border, reach = spread * film.sample_border(), REACH * denoised
+    limit = crop.grown(border + reach).within(whole.grown(border))
+    for strip in crop.rows(max(4 * REACH, PIXELS_PER_CANVAS // crop.width)):
+        yield strip, strip.grown(spread + reach).within(limit)
 
 
-def splat(block: mi.ImageBlock, film: mi.Film, shots: Shots, weight: mi.Float) -> None:
-    radiance = shots.radiance
-    values = [radiance[0]] * 3 if len(radiance) == 1 else list(radiance)
-    if mi.has_flag(film.flags(), mi.FilmFlags.Alpha):
-        values.append(dr.select(shots.opaque, 1.0, 0.0))
-    block.put(shots.position, [*(value * weight for value in values), weight])
-    dr.eval(block.tensor())
+def passes(area: Rectangle, spp: int) -> Iterator[tuple[Rectangle, int]]:
+    """Bands of rows, and the samples that each of their pixels gets in that pass."""
+    most_spp = max(4, SAMPLES_PER_PASS // area.width // 4 * 4)
+    for done in range(0, spp, most_spp):
+        count = min(most_spp, spp - done)
+        for band in area.rows(most_spp // count):
+            yield band, count
 
 
-def render_band(
-    shade: Shader, sensor: mi.Sensor, band: Band, channels: int, seed: mi.UInt32, adaptive: bool
-) -> mi.ImageBlock:
-    film = sensor.film()
-    block = mi.ImageBlock(
-        [band.width, band.height], [0, 0], channels, film.rfilter(), True,
-        coalesce=band.spp >= 4, warn_negative=False, warn_invalid=False,
-    )  # fmt: skip
-    size, share = rounds(band.spp) if adaptive else (band.spp, 0)
+def take_rounds(
+    shade: Shader, sensor: mi.Sensor, band: Rectangle, spp: int, seed: mi.UInt32, adaptive: bool
+) -> list[tuple[Shots, mi.Float]]:
+    """The samples of a band, and the weight of a group of them in each pixel."""
+    size, share = rounds(spp) if adaptive else (spp, 0)
     taken = [shoot(shade, sensor, band, Groups.one_each(band.width * band.height, size), seed)]
     if share:
-        groups = allocate(need(taken[0].groups, taken[0].radiance, band.width), size, share)
+        variance = variances(taken[0].groups, taken[0].light)
+        groups = allocate(Raster.of(band.width, band.height), variance, size, share)
         taken.append(shoot(shade, sensor, band, groups, mix(seed, 0)))
-    for shots, weight in zip(taken, weights([shots.groups for shots in taken]), strict=True):
-        splat(block, film, shots, shots.groups.per_sample(weight))
-    return block
-
-
-def add_band(total: mi.Float, film: mi.Film, band: Band, block: mi.ImageBlock) -> None:
-    """Like ``put_block``, which would compile a kernel for each band's offset."""
-    _, block_width, channels = block.tensor().shape
-    (crop_left, crop_top), (width, height) = film.crop_offset(), film.crop_size()
-    index = dr.arange(mi.Int32, len(block.tensor().array))
-    pixel = index // channels
-    x = pixel % block_width + (band.left - block.border_size() - crop_left)
-    y = pixel // block_width + dr.opaque(mi.Int32, band.top - block.border_size() - crop_top)
-    inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
-    target = mi.UInt32((y * width + x) * channels + index % channels)
-    dr.scatter_add(total, block.tensor().array, target, inside, mode=dr.ReduceMode.NoConflicts)
-    dr.eval(total)
+    return list(zip(taken, weights([shots.groups for shots in taken]), strict=True))
 
 
 def render_frame(
@@ -142,23 +76,30 @@ def render_frame(
     adaptive: bool,
     progress: bool,
 ) -> None:
-    """Fill the sensor's film."""
+    """Fill the sensor's film. An ``adaptive`` frame is also denoised."""
     film, sampler = sensor.film(), sensor.sampler()
     if spp:
         sampler.set_sample_count(spp)
-    channels = film.prepare([])
+    spp, channels = sampler.sample_count(), film.prepare([])
     width, height = film.crop_size()
     total = dr.zeros(mi.Float, width * height * channels)
-    key = sampler_seed(sensor, seed)
+    key, number = sampler_seed(sensor, seed), 0
     settle(sensor)
-    passes = list(bands(film, sampler.sample_count()))
-    for number, band in enumerate(
-        tqdm(passes, "Rendering", unit="pass", delay=2) if progress else passes
-    ):
-        if number:
-            dr.sync_thread()  # or queued passes would hold their buffers all at once
-        band_seed = mix(key, dr.opaque(mi.UInt32, number))
-        block = render_band(shade, sensor, band, channels, band_seed, adaptive)
-        add_band(total, film, band, block)
+    denoised = adaptive and spp >= FEWEST_TO_DENOISE
+    work = [(strip, area, list(passes(area, spp))) for strip, area in strips(film, denoised)]
+    count = sum(len(bands) for *_, bands in work)
+    bar = tqdm(desc="Rendering", total=count, unit="pass", delay=2) if progress else None
+    for strip, area, bands in work:
+        canvas = Canvas(film, area.grown(film.rfilter().border_size()), channels, denoised)
+        for band, band_spp in bands:
+            if number:
+                dr.sync_thread()  # or queued passes would hold their buffers all at once
+            band_seed, number = mix(key, dr.opaque(mi.UInt32, number)), number + 1
+            canvas.add(band, take_rounds(shade, sensor, band, band_spp, band_seed, adaptive))
+            if bar is not None:
+                bar.update()
+        canvas.copy_to(total, Rectangle(*film.crop_offset(), width, height), strip)
+    if bar is not None:
+        bar.close()
     image = mi.TensorXf(total, (height, width, channels))
     film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.internals import array_type
 from neural_radiosity.transport.samples import Samples
 
 
@@ -15,6 +18,7 @@ class Groups:
     """
 
     def __init__(self, size: int, owners: mi.UInt32, starts: mi.UInt32, counts: mi.UInt32) -> None:
+        self._one_each = owners is starts
         dr.make_opaque(owners, starts, counts)
         self.size, self.starts, self.counts = size, starts, counts
         self._size = dr.opaque(mi.UInt32, size)  # so that one kernel serves every sample count
@@ -38,13 +42,23 @@ class Groups:
         index = self._lane - self.per_sample(self.starts) * self._size
         return Samples.member(seed, self.pixel, index, self.per_sample(self.sample_counts()))
 
-    def sums(self, values: mi.Float) -> mi.Float:
-        """The sum of each pixel's ``values``. Atomics would round differently from run to run."""
+    def sums(self, values: Any) -> Any:
+        """Each row of ``values``, summed by pixel. Atomics would round differently each time."""
+        # In an empty view, they are constants.
+        values = array_type("ArrayXf")(values) + dr.zeros(mi.Float, len(self.pixel))
+        dr.eval(values)
         by_group = dr.block_sum(values, self.size)
+        if self._one_each:
+            return by_group
+        pixels, kind = len(self.counts), type(values)
+
+        def group_sum(group: mi.UInt32) -> Any:
+            return kind([dr.gather(mi.Float, row, group) for row in by_group])
+
         _, total = dr.while_loop(
-            (mi.UInt32(self.starts), mi.Float(0)),
+            (mi.UInt32(self.starts), dr.zeros(kind, (len(values), pixels))),
             lambda group, total: group < self.starts + self.counts,
-            lambda group, total: (group + 1, total + dr.gather(mi.Float, by_group, group)),
+            lambda group, total: (group + 1, total + group_sum(group)),
         )
         dr.eval(total)
         return total

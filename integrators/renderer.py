@@ -68,11 +68,11 @@ class Renderer:
         model, options = self.model_for(scene, sensor), self.options
         settings = options.mode, options.hide_emitters, options.rr_depth
 
-        def shade(ray: mi.Ray3f, samples: Samples, groups: Groups) -> tuple[mi.Spectrum, mi.Bool]:
+        def shade(ray: mi.Ray3f, samples: Samples, groups: Groups) -> Light:
             light = self.replayed_trace(scene, model, ray, samples, True, *settings)
             if options.mode == "auto":
-                return without_fireflies(light, groups, model.radiance_unit), light.opaque
-            return light.total(), light.opaque
+                return without_fireflies(light, groups, model.radiance_unit)
+            return light
 
         with dr.suspend_grad():
             render_frame(shade, sensor, seed, spp, options.mode == "auto", self.progress)

@@ -86,8 +86,10 @@ class Field:
         table, *layers = (weights[key] for key in self.shapes())
         # A NaN in a dead lane would poison the weights' gradient, even when multiplied by zero.
         normal = query.normal & active
-        inputs = self.grid(table.array, lookups, normal, query.back)
-        inputs += [*normal, *(value & active for value in other_inputs)]
+        others = [*normal, *(value & active for value in other_inputs)]
         if evaluation == "fused":
-            return mlp.evaluate_fused(layers, inputs, self.leak)
-        return mlp.evaluate_batched(layers, inputs, self.leak, half=evaluation == "batched-half")
+            features = self.grid(table.array, lookups, normal, query.back)
+            return mlp.evaluate_fused(layers, features + others, self.leak)
+        matrix = self.grid.matrix(table.array, lookups, normal, query.back)
+        batch = dr.concat([matrix, mlp.as_matrix(others, matrix.shape[1])])
+        return mlp.evaluate_batched(layers, batch, self.leak, half=evaluation == "batched-half")

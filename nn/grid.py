@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -49,6 +50,18 @@ class Level:
         return Level((resolution, resolution, resolution), table_size)
 
 
+@dataclass
+class Lattice:
+    """A level as kernels use it."""
+
+    resolution: mi.Vector3f
+    reach: mi.Vector3f
+    sides: mi.Vector3u
+    strides: mi.Vector3u
+    hash_mask: mi.UInt32  # zero if each vertex has an entry of its own
+    first_entry: mi.UInt32
+
+
 @dataclass(frozen=True)
 class HashGrid:
     """Learned features at positions in [-1, 1]^3, where the scene spans [-1/2, 1/2]^3."""
@@ -80,38 +93,76 @@ class HashGrid:
     def _vertices(self, level: Level) -> int:
         return 2 * math.prod(self._sides(level))
 
-    def __call__(
-        self,
-        table: mi.Float,
-        lookups: Sequence[Lookup],
-        normal: mi.Vector3f,
-        back: mi.Bool,
-    ) -> list[mi.Float]:
-        """The features of each level, at its own one of ``lookups``."""
-        corners = simplex_corners if self.interpolation == "simplex" else cube_corners
-        packet = array_type("ArrayXf")
-        encoding = []
-        for (level, span), (position, active) in zip(self.spans(), lookups, strict=True):
-            position = position & active
-            sides, first_entry = self._sides(level), span.start // self.features
-            # Lifting the lookup gives the two sides of a thin slab different cells.
-            reach = [min(1, cells / FULL_LIFT_RESOLUTION) for cells in level.resolution]
-            lift = self.normal_offset * (1 + normal * mi.Vector3f(reach))
-            point = dr.fma(position + 1, mi.Point3f(level.resolution), mi.Point3f(lift))
-            cell = dr.clip(mi.Point3i(point), 0, mi.Point3i(sides) - 2)
-            dense = self._vertices(level) <= level.table_size
-            strides = (1, sides[0], sides[0] * sides[1]) if dense else (1, 2654435761, 805459861)
-            lower = [mi.UInt32(cell[axis]) * strides[axis] for axis in range(3)]
-            # The two faces of a single sheet share no entries at all.
-            lower[2] += dr.select(back, mi.UInt32(sides[2]) * strides[2], 0)
-            upper = [lower[axis] + strides[axis] for axis in range(3)]
+    def _lattice(self, level: Level, span: range) -> Lattice:
+        sides, dense = self._sides(level), self._vertices(level) <= level.table_size
+        strides = (1, sides[0], sides[0] * sides[1]) if dense else (1, 2654435761, 805459861)
+        # Lifting the lookup gives the two sides of a thin slab different cells.
+        reach = [min(1, cells / FULL_LIFT_RESOLUTION) for cells in level.resolution]
+        return Lattice(
+            mi.Vector3f(level.resolution),
+            mi.Vector3f(reach),
+            mi.Vector3u(sides),
+            mi.Vector3u(strides),
+            mi.UInt32(0 if dense else level.table_size - 1),
+            mi.UInt32(span.start // self.features),
+        )
 
-            blend = [mi.Float(0)] * self.features
-            for corner, weight in corners(point - mi.Point3f(cell)):
-                x, y, z = map(dr.select, corner, upper, lower)
-                entry = x + y + z if dense else (x ^ y ^ z) & (level.table_size - 1)
-                shape = (self.features, dr.width(entry, active))
-                values = dr.gather(packet, table, entry + first_entry, active, shape=shape)
-                blend = [dr.fma(values[i], weight, blend[i]) for i in range(self.features)]
-            encoding += blend
-        return encoding
+    def _blend(
+        self, table: mi.Float, lattice: Lattice, lookup: Lookup, normal: mi.Vector3f, back: mi.Bool
+    ) -> list[mi.Float]:
+        """The features of one level."""
+        position, active = lookup
+        corners = simplex_corners if self.interpolation == "simplex" else cube_corners
+        lift = self.normal_offset * (1 + normal * lattice.reach)
+        point = dr.fma(mi.Vector3f(position & active) + 1, lattice.resolution, mi.Vector3f(lift))
+        cell = dr.clip(mi.Vector3i(point), 0, mi.Vector3i(lattice.sides) - 2)
+        lower = mi.Vector3u(cell) * lattice.strides
+        # The two faces of a single sheet share no entries at all.
+        lower.z += dr.select(back, lattice.sides.z * lattice.strides.z, 0)
+        upper = lower + lattice.strides
+
+        blend = [mi.Float(0)] * self.features
+        for corner, weight in corners(point - mi.Vector3f(cell)):
+            x, y, z = map(dr.select, corner, upper, lower)
+            entry = dr.select(lattice.hash_mask == 0, x + y + z, (x ^ y ^ z) & lattice.hash_mask)
+            shape = (self.features, dr.width(entry, active))
+            entry += lattice.first_entry
+            values = dr.gather(array_type("ArrayXf"), table, entry, active, shape=shape)
+            blend = [dr.fma(values[i], weight, blend[i]) for i in range(self.features)]
+        return blend
+
+    def __call__(
+        self, table: mi.Float, lookups: Sequence[Lookup], normal: mi.Vector3f, back: mi.Bool
+    ) -> list[mi.Float]:
+        """The features of each level, at its own one of ``lookups``, within the caller's kernel."""
+        return [
+            feature
+            for (level, span), lookup in zip(self.spans(), lookups, strict=True)
+            for feature in self._blend(table, self._lattice(level, span), lookup, normal, back)
+        ]
+
+    def matrix(
+        self, table: mi.Float, lookups: Sequence[Lookup], normal: mi.Vector3f, back: mi.Bool
+    ) -> mi.TensorXf:
+        """The same features as rows. Levels share their code, so its gradient compiles quickly."""
+        count = dr.width(lookups, normal, back)
+        dr.eval(lookups, normal, back)
+        lane = dr.arange(mi.UInt32, count * len(self.levels))
+        row = lane // count
+        column = lane - row * count
+
+        def spread(value: Any) -> Any:
+            return dr.gather(type(value), value, column)
+
+        (lattice, lookup), *others = (
+            (self._lattice(level, span), (mi.Point3f(spread(position)), spread(active)))
+            for (level, span), (position, active) in zip(self.spans(), lookups, strict=True)
+        )
+        for index, other in enumerate(others, 1):
+            lattice, lookup = dr.select(row == index, other, (lattice, lookup))
+        features = self._blend(table, lattice, lookup, spread(normal), spread(back))
+        flat = dr.empty(mi.Float, count * self.output_size)
+        for index, feature in enumerate(features):
+            target = (row * self.features + index) * count + column
+            dr.scatter(flat, feature, target, mode=dr.ReduceMode.Permute)
+        return mi.TensorXf(flat, (self.output_size, count))

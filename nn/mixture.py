@@ -45,6 +45,10 @@ class Mixture:
             lobes.append(Lobe(weight, kappa, dr.normalize(mi.Vector3f(axis)), weight * peak))
         return Mixture(lobes)
 
+    @staticmethod
+    def even() -> Mixture:
+        return Mixture.from_outputs([mi.Float(0)] * (LOBES * OUTPUTS_PER_LOBE))
+
     def pdf(self, direction: mi.Vector3f) -> mi.Float:
         # The floor keeps the result out of the denormal range, which is slow on CPUs.
         return sum(

@@ -59,13 +59,17 @@ def evaluate_fused(layers: Sequence[mi.TensorXf], x: list[mi.Float], leak: float
     return x
 
 
+def as_matrix(rows: list[mi.Float], count: int) -> mi.TensorXf:
+    wide = array_type("ArrayXf")(rows) + dr.zeros(mi.Float, count)
+    return mi.TensorXf(dr.ravel(wide, order="C"), (len(rows), count))
+
+
 def evaluate_batched(
-    layers: Sequence[mi.TensorXf], x: list[mi.Float], leak: float, half: bool = False
+    layers: Sequence[mi.TensorXf], batch: mi.TensorXf, leak: float, half: bool = False
 ) -> list[mi.Float]:
     """Evaluate by matrix products, which differentiate faster than cooperative vectors."""
-    count = dr.width(x)
+    count = batch.shape[1]
     tensor = array_type("TensorXf16") if half else mi.TensorXf
-    batch = mi.TensorXf(dr.ravel(array_type("ArrayXf")(x), order="C"), (len(x), count))
     for depth, layer in enumerate(layers):
         if depth:
             batch = rectify(batch, leak)

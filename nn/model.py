@@ -10,6 +10,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.internals import array_type
+from neural_radiosity.base.replay import own_kernel
 
 from .architecture import Architecture
 from .field import Evaluation, Field, Query, Weights, contract
@@ -164,7 +165,8 @@ class Model:
         if not factored:
             return Parts((colours[0] * self.radiance_unit) & active, mi.Spectrum(0))
 
-        gain = [dr.gather(mi.Float, self.weights[GAIN].array, i) for i in range(channels)]
+        first = dr.opaque(mi.UInt32, 0)  # a literal index makes another kernel once it is frozen
+        gain = [dr.gather(mi.Float, self.weights[GAIN].array, first + i) for i in range(channels)]
         unit = self.radiance_unit * dr.exp(mi.Spectrum(gain))
         tinted, coat, sharp = map(activation, colours, (0.02, 0.1, 0.1))
         smooth = query.albedo * tinted + 0.1 * query.glossy * coat
@@ -172,6 +174,10 @@ class Model:
         if not self.architecture.traces_lights():
             sharp *= query.glossy
         return Parts((smooth * unit) & active, (sharp * unit) & active)
+
+    def lookup(self, query: Query, active: mi.Bool) -> Parts:
+        """``radiance`` without gradients, as a kernel of its own."""
+        return own_kernel(self.radiance, query, active)
 
     def guide(self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused") -> Mixture:
         """Where the light scattered at the surface comes from. It needs ``guiding``."""

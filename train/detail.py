@@ -2,40 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.nn.model import Model
-from neural_radiosity.transport.surface import describe, has_lobe
+from neural_radiosity.transport.lanes import take
 
-from .lanes import take
 from .origins import Rays
+from .points import look_along
 
-PROBE_DISTANCE = 0.004  # over the length of the ray
-DARKNESS = 0.03  # in units of the scene's typical radiance
+PROBE_ANGLE = 0.004
+DARKNESS = 0.06  # in units of the scene's typical radiance
 # A larger change of log radiance makes an edge no harder to learn.
 FULL_CONTRAST = 0.3
 MOST_COPIES = 20.0
 
 
 def contrast(scene: mi.Scene, model: Model, rays: Rays) -> np.ndarray:
-    """The change of log radiance beside each ray's hit; NaN on mirrors and glass, which hide it."""
-    si = scene.ray_intersect(mi.Ray3f(rays.origin, rays.direction))
-    active = has_lobe(si, mi.BSDFFlags.Smooth)
-    query, frame, reach = describe(si, active), mi.Frame3f(si.n), PROBE_DISTANCE * si.t
-    probes = [query.position, query.position + reach * frame.s, query.position + reach * frame.t]
-    hidden = si.is_valid() & ~active
-    dr.eval(query, probes, active, hidden)
+    """The change of the log of the light, whatever its cause, between each ray and two beside it.
 
-    def log_radiance(position: mi.Point3f) -> np.ndarray:
-        radiance = model.radiance(replace(query, position=position), active).smooth
-        return np.log(np.array(dr.maximum(dr.mean(radiance) / model.radiance_unit, 0)) + DARKNESS)
+    Textures do not count, since the cache is multiplied by them.
+    """
 
-    here, *beside = map(log_radiance, probes)
-    return np.where(hidden, np.nan, np.hypot(*(beside - here)))
+    def log_light(direction: mi.Vector3f) -> np.ndarray:
+        seen = look_along(scene, model, Rays(rays.origin, direction), dr.opaque(mi.UInt32, 0))
+        radiance = model.lookup(seen.query, seen.found()).smooth
+        light = dr.sum(radiance) / (dr.sum(seen.query.albedo) + 0.01) / model.radiance_unit
+        return np.array(dr.select(seen.found(), dr.log(dr.maximum(light, 0) + DARKNESS), dr.nan))
+
+    frame = mi.Frame3f(rays.direction)
+    turned = (dr.normalize(rays.direction + PROBE_ANGLE * axis) for axis in (frame.s, frame.t))
+    here, *beside = map(log_light, (rays.direction, *turned))
+    return np.nan_to_num(np.hypot(*(beside - here)))
 
 
 def choose_by_contrast(contrasts: np.ndarray, share: float) -> np.ndarray:

@@ -79,14 +79,14 @@ class RenderingEquation:
         seed = mi.UInt32(seed)
         dr.make_opaque(seed)
         with dr.suspend_grad():
-            samples = Samples.grouped(mix(seed, 2), dr.arange(mi.UInt32, count))
             if self.settings.points == "area":
+                samples = Samples.grouped(mix(seed, 2), dr.arange(mi.UInt32, count))
                 return Points.at(uniform_points(self.scene, self.source, samples), seed)
             if dr.width(self.walkers) != count:
                 self.walkers = Walkers.unstarted(count)
-            si, self.walkers = walk(self.scene, self.source, self.walkers, samples)
-            dr.schedule(self.walkers)
-            return Points.at(si, seed)
+            points, self.walkers = walk(self.scene, self.model, self.source, self.walkers, seed)
+            dr.eval(points, self.walkers)
+            return points
 
     def lhs(self, weights: Mapping[str, Any], points: Points) -> Any:
         """The radiance that the network gives at ``points``."""
@@ -141,7 +141,7 @@ class RenderingEquation:
         if cache.model.radiance_unit[0] == 0:
             return 1.0
         with dr.suspend_grad():
-            ratio, error = self.survey.brightness(self.scene, cache.model, self.starts)
+            ratio, error = self.survey.brightness(cache.model)
         cache.training["brightness"] = [ratio, error]
         warn_if_untrustworthy(cache)
         return ratio

@@ -11,14 +11,14 @@ import mitsuba as mi
 from neural_radiosity.nn.field import Evaluation
 from neural_radiosity.nn.model import Model, Parts
 from neural_radiosity.transport.guiding import Guide
+from neural_radiosity.transport.lanes import take
 from neural_radiosity.transport.rhs import sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.split import Split
 
-from .lanes import take
 from .points import Points
 
-# Beyond this width, matrix products beat a network fused into the ray kernel.
+# Beyond this width, matrix products beat a network fused into one kernel.
 WIDEST_FUSED = 64
 
 
@@ -34,7 +34,7 @@ class Estimate:
 
 
 def fuses(attached: bool, width: int) -> bool:
-    """Whether the network runs inside the ray kernel, which cannot be differentiated."""
+    """Whether the network runs as one kernel, which cannot be differentiated."""
     return not attached and width <= WIDEST_FUSED
 
 
@@ -53,19 +53,18 @@ def estimate_rhs(
     count, per_buffer = dr.width(points.si), per_point // buffers
     lane = dr.arange(mi.UInt32, count * per_point)
     with dr.suspend_grad():
-        si, active, guide = take([points.si, points.active, guide], lane // per_point)
         samples = Samples.grouped(points.seed, lane, per_buffer)
-        rhs = sample_rhs(scene, si, Split.of(model), guide, samples, active)
+        sites = points.si, points.active, guide
+        rhs = sample_rhs(scene, Split.of(model), sites, lane // per_point, samples)
         whiteness = dr.clip(10 * rhs.incidence.query.albedo - 9, 0, 1)
         rhs.incidence.weight *= 1 - white_damping * whiteness
 
-    fused = fuses(attached, model.architecture.width)
-    if not fused:
-        dr.eval(rhs.direct, rhs.incidence, rhs.bounce.weight, rhs.bounce.sharp_weight,
-                rhs.bounce.ray.d)  # fmt: skip
+    query, found = rhs.incidence.query, rhs.incidence.found()
     with dr.suspend_grad(when=not attached):
-        evaluation = "fused" if fused else batched
-        cached = model.radiance(rhs.incidence.query, rhs.reads_cache(), evaluation).total()
+        fused = fuses(attached, model.architecture.width)
+        cached = (
+            model.lookup(query, found) if fused else model.radiance(query, found, batched)
+        ).total()
 
     finite = dr.all(dr.isfinite(rhs.value(dr.detach(cached)).total()))
     rhs.bounce.weight &= finite
@@ -77,7 +76,6 @@ def estimate_rhs(
         dr.detach(dr.mean(rhs.bounce.weight * incident)) & finite
         for incident in (rhs.incident(cached), rhs.incidence.weight * cached)
     )
-    # Unevaluated, each column would run the ray kernel again.
     dr.eval(columns, contributions, from_cache, rhs.bounce.ray.d)
 
     smooth, sharp, kept = (dr.block_sum(column, per_buffer) for column in columns)

@@ -7,9 +7,9 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.scenes.bounds import robust_bounds, wall_axes
+from neural_radiosity.transport.lanes import take
 from neural_radiosity.transport.samples import Samples
 
-from .lanes import take
 from .origins import Rays
 
 BOUNDS_RAYS = 2**13

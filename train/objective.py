@@ -9,9 +9,9 @@ import mitsuba as mi
 
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
+from neural_radiosity.transport.lanes import draw, take
 
 from .estimate import Estimate
-from .lanes import draw, take
 from .losses import Loss
 
 # One firefly must not own the guide: its weight is capped at this many times the cached radiance.

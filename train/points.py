@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.replay import own_kernel
 from neural_radiosity.nn.field import Query
+from neural_radiosity.nn.model import Model
 from neural_radiosity.transport.guiding import diffuse_share
+from neural_radiosity.transport.lanes import draw, take
+from neural_radiosity.transport.rhs import Incidence, follow_specular_chain
 from neural_radiosity.transport.samples import Samples, mix
+from neural_radiosity.transport.scatter import Bounce
+from neural_radiosity.transport.split import Split
 from neural_radiosity.transport.surface import describe, has_lobe
 
-from .lanes import draw, take
 from .origins import RAY_COUNT, Rays
 
 RESTART_PROBABILITY = 0.5
 FOLLOW_PROBABILITY = 0.5
-ATTEMPTS = 6
 JITTER = 0.005
 
 
@@ -54,32 +59,56 @@ class Points:
         dr.eval(points)
         return points
 
+    @staticmethod
+    def found_by(incidence: Incidence, seed: mi.UInt32) -> Points:
+        def surface(ray: mi.Ray3f, hit: mi.PreliminaryIntersection3f, active: mi.Bool) -> Any:
+            si = hit.compute_surface_interaction(ray, mi.RayFlags.All, active)
+            return si, diffuse_share(si)
 
-@dr.syntax
+        active = incidence.found()
+        dr.schedule(incidence.query)
+        si, diffuseness = own_kernel(surface, incidence.ray, incidence.hit, active)
+        return Points(si, active, incidence.query, diffuseness, seed)
+
+
+def look_along(scene: mi.Scene, model: Model, rays: Rays, seed: mi.UInt32) -> Incidence:
+    """The first surface with a smooth lobe that each ray meets, behind any mirrors and glass."""
+    samples = Samples.grouped(seed, dr.arange(mi.UInt32, dr.width(rays)))
+    bounce = Bounce.along(mi.Ray3f(rays.origin, rays.direction))
+    active = dr.any(rays.direction != 0)
+    return follow_specular_chain(scene, Split.of(model), bounce, samples, active)
+
+
 def walk(
-    scene: mi.Scene, starts: Rays, walkers: Walkers, samples: Samples
-) -> tuple[mi.SurfaceInteraction3f, Walkers]:
+    scene: mi.Scene, model: Model, starts: Rays, walkers: Walkers, seed: mi.UInt32
+) -> tuple[Points, Walkers]:
     """Move each walker to its next surface with a smooth lobe, restarting those that are lost."""
-    ray = mi.Ray3f(walkers.rays.origin, walkers.rays.direction)
-    alive = mi.Bool(walkers.alive)
-    si = dr.zeros(mi.SurfaceInteraction3f)
-    attempt = mi.UInt32(0)
-    searching = mi.Bool(True)
+    count = dr.width(walkers)
+    # Two rays for each walker, so that one that leaves the scene has a fresh start at hand.
+    lane = dr.arange(mi.UInt32, 2 * count)
+    samples = Samples.grouped(mix(seed, 4), lane)
+    start = take(starts, mix(samples.key, 0) % RAY_COUNT)
+    jitter = JITTER * mi.warp.square_to_uniform_sphere(samples.square(1))
+    start.direction = dr.normalize(start.direction + jitter)
+    own = take(walkers, lane % count)
+    rays = dr.select(own.alive & (lane < count), own.rays, start)
+    seen = look_along(scene, model, rays, mix(seed, 2))
 
-    while dr.hint(searching, label="training walk", exclude=[scene, starts, samples]):
-        here = samples.fork(attempt)
-        start = take(starts, mix(here.key, 0) % RAY_COUNT)
-        jitter = JITTER * mi.warp.square_to_uniform_sphere(here.square(1))
-        ray[~alive] = mi.Ray3f(start.origin, dr.normalize(start.direction + jitter))
+    first = dr.arange(mi.UInt32, count)
+    chosen = dr.select(take(seen.found(), first), first, first + count)
+    points = Points.found_by(take(seen, chosen), seed)
+    return points, _onwards(points, Samples.grouped(mix(seed, 5), first))
 
-        si = scene.ray_intersect(ray)
-        sample, weight = si.bsdf().sample(mi.BSDFContext(), si, here.shared(2), here.square(3))
-        ray = si.spawn_ray(si.to_world(sample.wo))
-        alive = si.is_valid() & (dr.max(weight) > 0) & dr.all(dr.isfinite(ray.d))
-        attempt += 1
-        searching = ~has_lobe(si, mi.BSDFFlags.Smooth) & (attempt < ATTEMPTS)
 
-    return si, Walkers(Rays(ray.o, ray.d), alive & (samples.shared(0) >= RESTART_PROBABILITY))
+def _onwards(points: Points, samples: Samples) -> Walkers:
+    """Walks go on as if surfaces were matte, which saves compiling every BSDF once more."""
+    si = points.si
+    through = has_lobe(si, mi.BSDFFlags.Transmission) & (samples.shared(1) < 0.5)
+    side = dr.select(through, -si.wi.z, si.wi.z)
+    outward = dr.mulsign(mi.warp.square_to_cosine_hemisphere(samples.square(2)), side)
+    ray = si.spawn_ray(si.to_world(outward))
+    alive = points.active & (dr.max(points.query.albedo) > 0) & dr.all(dr.isfinite(ray.d))
+    return Walkers(Rays(ray.o, ray.d), alive & (samples.shared(0) >= RESTART_PROBABILITY))
 
 
 def follow_light(

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model
 
 from .guiding import Guide, diffuse_share, guided_share
+from .packets import where
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
 from .split import Split
@@ -26,6 +28,7 @@ class Vertex:
     """A hit on a surface with a smooth lobe, and how the path got there."""
 
     si: mi.SurfaceInteraction3f
+    query: Query
     active: mi.Bool
     bounces: mi.UInt32  # earlier bounces off smooth lobes
     widest_pdf: mi.Float  # the lowest density among them
@@ -52,15 +55,26 @@ class Strategy:
 
 
 @dataclass
-class Light:
-    """The radiance along a ray, and whether the ray counts towards the alpha channel."""
+class Source:
+    """The surface from which a camera path goes on by chance. It is all zero if there is none."""
 
-    first: mi.Spectrum  # of what the eye sees, directly or in mirrors, and of its lamps
-    later: mi.Spectrum
+    normal: mi.Vector3f
+    distance: mi.Float
+    tint: mi.Spectrum  # by which its texture multiplies the traced light
+
+
+@dataclass
+class Light:
+    """The radiance along a ray in three layers, and whether it counts towards alpha."""
+
+    crisp: mi.Spectrum  # lamps and cached light, seen directly or through mirrors and glass
+    first: mi.Spectrum  # traced: the direct light of what the eye sees, and narrow reflections
+    later: mi.Spectrum  # traced: all the rest
     opaque: mi.Bool
+    source: Source
 
     def total(self) -> mi.Spectrum:
-        return self.first + self.later
+        return self.crisp + self.first + self.later
 
 
 @dr.syntax
@@ -77,13 +91,17 @@ def skip_area_emitters(
     return ray, hit
 
 
-def _guide(model: Model, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Guide | None:
+def _guide(model: Model, vertex: Vertex, active: mi.Bool) -> Guide | None:
     if not model.architecture.guiding:
         return None
     # Less than in training: a poor guide must not leave a picture much noisier than path's.
     most = min(model.architecture.guided_share, 0.5)
-    share = guided_share(si, dr.square(diffuse_share(si)), most)
-    return Guide(model.guide(describe(si, active), active), share)
+    share = guided_share(vertex.si, dr.square(diffuse_share(vertex.si)), most)
+    return Guide(model.guide(vertex.query, active), share)
+
+
+def _vertex_query(si: mi.SurfaceInteraction3f, smooth: mi.Bool) -> Query:
+    return where(smooth, lambda: describe(si, smooth), Query.nowhere())
 
 
 @dr.syntax
@@ -111,6 +129,9 @@ def trace(
     was_seen = mi.Bool(True)
     throughput = mi.Spectrum(1)
     eta = mi.Float(1)
+    distance = mi.Float(0)
+    source = Source(mi.Vector3f(0), mi.Float(0), mi.Spectrum(0))
+    crisp = mi.Spectrum(0)
     first = mi.Spectrum(0)
     later = mi.Spectrum(0)
     opaque = mi.Bool(not hide_emitters and scene.environment() is not None)
@@ -120,23 +141,33 @@ def trace(
         here = samples.fork(depth)
 
         smooth = has_lobe(si, mi.BSDFFlags.Smooth)
-        plan = strategy.plan(model, Vertex(si, smooth, bounces, widest_pdf, throughput, here))
+        vertex = Vertex(
+            si, _vertex_query(si, smooth), smooth, bounces, widest_pdf, throughput, here
+        )
+        plan = strategy.plan(model, vertex)
         traces_smooth = smooth & (plan.smooth > 0)
         traces_sharp = smooth & (plan.sharp > 0)
         traces_lobe = traces_smooth | (traces_sharp & has_lobe(si, mi.BSDFFlags.Glossy))
-        guide = _guide(model, si, traces_smooth) if strategy.guided else None
+        guide = _guide(model, vertex, traces_smooth) if strategy.guided else None
         scatterer = Scatterer(si, split, guide, strategy.sharp_only)
         lit = traces_lobe | (traces_sharp & split.traces_lights())
         direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=depth == 0), lit)
         emission = throughput * emitted(scene, si, split, bounce)
         traced = plan.smooth * direct.smooth + plan.sharp * direct.sharp
-        scattered = throughput * (plan.cached + traced)
+        cached, traced = throughput * plan.cached, throughput * traced
         emission &= si.is_valid() | opaque  # a hidden sky stays hidden behind a cut-out
         seen = widest_pdf > MIRROR_LIKE_PDF
         lights_seen = seen | (was_seen & ~bounce.delta)
+        unblurred = bounces == 0
+        crisp += (emission + cached) & unblurred
+        emission, scattered = emission & ~unblurred, traced + (cached & ~unblurred)
         first += (emission & lights_seen) + (scattered & seen)
         later += (emission & ~lights_seen) + (scattered & ~seen)
         was_seen = seen
+        distance += si.t
+        coated = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Glossy)
+        tint = throughput * dr.select(coated, 1, vertex.query.albedo)
+        source = dr.select(unblurred & lit, Source(vertex.query.normal, distance, tint), source)
 
         active = traces_lobe | has_lobe(si, mi.BSDFFlags.Delta)
         picks_lobe = has_lobe(si, mi.BSDFFlags.Delta) | strategy.guided
@@ -151,11 +182,14 @@ def trace(
         bounces += dr.select(bounce.delta, 0, 1)
         widest_pdf = dr.select(bounce.delta, widest_pdf, dr.minimum(widest_pdf, bounce.pdf))
 
+        # Light that is trapped in a pane's edge takes many reflections to come out.
+        most = dr.select(bounces == 0, 0.99, 0.95)
         spared = (depth < rr_depth) | (~bounce.delta & (plan.smooth > 1))  # by its own roulette
-        survival = dr.select(spared, 1, survival_probability(throughput, eta))
+        survival = dr.select(spared, 1, survival_probability(throughput, eta, most))
         active &= (dr.max(throughput) > 0) & (here.line(ROULETTE) < survival)
         throughput /= survival
         hit = scene.ray_intersect_preliminary(bounce.ray, False, active=active)
 
-    finite = dr.all(dr.isfinite(first + later))
-    return Light(first & finite, later & finite, opaque)
+    finite = dr.all(dr.isfinite(crisp + first + later + source.tint))
+    source = dr.select(finite, source, dr.zeros(Source))
+    return Light(crisp & finite, first & finite, later & finite, opaque, source)

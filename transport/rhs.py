@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.replay import materialised, own_kernel
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Parts
 
 from .guiding import Guide
+from .lanes import take
 from .samples import Samples
-from .scatter import Bounce, Scatterer, emitted, survival_probability
+from .scatter import Bounce, Scatterer, delta_bounce, emitted, survival_probability
 from .split import Split
 from .surface import describe, has_lobe
 
@@ -27,6 +30,11 @@ class Incidence:
     emission: mi.Spectrum
     weight: mi.Spectrum
     query: Query
+    ray: mi.Ray3f  # the last one of the chain, and its hit, which the query describes
+    hit: mi.PreliminaryIntersection3f
+
+    def found(self) -> mi.Bool:
+        return dr.max(self.weight) > 0
 
 
 @dataclass
@@ -36,9 +44,6 @@ class RightHandSide:
     direct: Parts
     bounce: Bounce
     incidence: Incidence
-
-    def reads_cache(self) -> mi.Bool:
-        return dr.max(self.incidence.weight) > 0
 
     def incident(self, cached: mi.Spectrum) -> mi.Spectrum:
         """Radiance along the sampled bounce, given the cache's value at ``incidence.query``."""
@@ -51,7 +56,7 @@ class RightHandSide:
 
 
 @dr.syntax
-def follow_specular_chain(
+def _follow_specular_chain(
     scene: mi.Scene, split: Split, bounce: Bounce, samples: Samples, active: mi.Bool
 ) -> Incidence:
     """Follow a ray through mirrors, glass and cut-outs to where the cache knows the radiance.
@@ -67,11 +72,13 @@ def follow_specular_chain(
     eta = mi.Float(1)
     emission = mi.Spectrum(0)
     kept = Query.nowhere()
+    kept_ray, kept_hit = dr.zeros(mi.Ray3f), dr.zeros(mi.PreliminaryIntersection3f)
     kept_tint = mi.Spectrum(0)
     candidates = mi.Float(0)
 
     while dr.hint(active, label="specular chain", exclude=[scene, split, samples]):
-        si = scene.ray_intersect(bounce.ray)
+        hit = scene.ray_intersect_preliminary(bounce.ray, False)
+        si = hit.compute_surface_interaction(bounce.ray)
         emission += throughput * emitted(scene, si, split, bounce)
         here = samples.fork(depth)
         choice = here.square(CHOICE)
@@ -80,29 +87,38 @@ def follow_specular_chain(
         candidates += importance
         keep = choice.x * candidates < importance
         kept = dr.select(keep, describe(si, keep), kept)
+        kept_ray, kept_hit = dr.select(keep, (bounce.ray, hit), (kept_ray, kept_hit))
         kept_tint = dr.select(keep, throughput / importance, kept_tint)
 
         active = has_lobe(si, mi.BSDFFlags.Delta)
-        bounce = Scatterer(si, split).bounce(here.line(LOBE), here.square(DIRECTION), active)
+        bounce = delta_bounce(si, here.line(LOBE), here.square(DIRECTION), active)
         throughput *= bounce.weight
         eta *= bounce.eta
         depth += 1
         survival = dr.select(depth < ROULETTE_DEPTH, 1, survival_probability(throughput, eta))
+        # A faint reflection off a cached surface, such as that of plastic, is seldom worth a ray.
+        survival *= dr.select(importance > 0, dr.minimum(2 * dr.max(bounce.weight), 1), 1)
         active &= bounce.delta & (dr.max(throughput) > 0) & (choice.y < survival)
         throughput /= survival
 
-    return Incidence(emission, kept_tint * candidates, kept)
+    return Incidence(emission, kept_tint * candidates, kept, kept_ray, kept_hit)
 
 
-def sample_rhs(
+def follow_specular_chain(
+    scene: mi.Scene, split: Split, bounce: Bounce, samples: Samples, active: mi.Bool
+) -> Incidence:
+    """What ``bounce`` finds. Walks, right-hand sides and the survey share this one kernel."""
+    return own_kernel(partial(_follow_specular_chain, scene, split), bounce, samples, active)
+
+
+def _scatter(
     scene: mi.Scene,
-    si: mi.SurfaceInteraction3f,
     split: Split,
-    guide: Guide | None,
+    sites: tuple[mi.SurfaceInteraction3f, mi.Bool, Guide | None],
+    site: mi.UInt32,
     samples: Samples,
-    active: mi.Bool,
-) -> RightHandSide:
-    """Sample the light that the smooth lobes at ``si`` scatter towards ``si.wi``."""
+) -> tuple[Parts, Bounce, mi.Bool]:
+    si, active, guide = take(list(sites), site)
     scatterer = Scatterer(si, split, guide)
     direct = scatterer.direct_light(scene, samples.square(EMITTER), active)
     bounce = scatterer.bounce(
@@ -110,6 +126,21 @@ def sample_rhs(
     )
     active = active & ~bounce.delta & (dr.max(bounce.weight) > 0)
     bounce.weight = bounce.weight & active
-    return RightHandSide(
-        direct, bounce, follow_specular_chain(scene, split, bounce, samples, active)
-    )
+    return direct, bounce, active
+
+
+def sample_rhs(
+    scene: mi.Scene,
+    split: Split,
+    sites: tuple[mi.SurfaceInteraction3f, mi.Bool, Guide | None],
+    site: mi.UInt32,
+    samples: Samples,
+) -> RightHandSide:
+    """Sample the light that smooth lobes scatter. Each lane takes its ``site`` of the ``sites``.
+
+    Those are surfaces, whether each is in use, and their guide.
+    """
+    sites = materialised(sites)
+    direct, bounce, active = own_kernel(partial(_scatter, scene, split, sites), site, samples)
+    incidence = follow_specular_chain(scene, split, bounce, samples, active)
+    return RightHandSide(direct, bounce, incidence)

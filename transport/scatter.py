@@ -19,9 +19,11 @@ def power_heuristic(pdf: mi.Float, other_pdf: mi.Float) -> mi.Float:
     return dr.select(dr.isfinite(weight), weight, 0)
 
 
-def survival_probability(throughput: mi.Spectrum, eta: mi.Float) -> mi.Float:
+def survival_probability(
+    throughput: mi.Spectrum, eta: mi.Float, most: mi.Float | float = 0.95
+) -> mi.Float:
     """Russian roulette as in Mitsuba's ``path``."""
-    return dr.minimum(dr.max(throughput) * dr.square(eta), 0.95)
+    return dr.minimum(dr.max(throughput) * dr.square(eta), most)
 
 
 @dataclass
@@ -154,6 +156,22 @@ class Scatterer:
             delta=delta,
             null=mi.has_flag(sample.sampled_type, mi.BSDFFlags.Null),
         )
+
+
+def delta_bounce(
+    si: mi.SurfaceInteraction3f,
+    lobe_sample: mi.Float,
+    direction_sample: mi.Point2f,
+    active: mi.Bool,
+) -> Bounce:
+    """A bounce off mirrors, glass and cut-outs alone. Other BSDFs then compile to nothing."""
+    context = mi.BSDFContext()
+    context.type_mask = int(mi.BSDFFlags.Delta)
+    sample, weight = si.bsdf().sample(context, si, lobe_sample, direction_sample, active)
+    bounce = Bounce.along(si.spawn_ray(si.to_world(sample.wo)))
+    bounce.weight, bounce.eta = weight & active, dr.select(sample.eta > 0, sample.eta, 1)
+    bounce.delta = mi.has_flag(sample.sampled_type, mi.BSDFFlags.Delta)
+    return bounce
 
 
 def emitted(

@@ -10,7 +10,6 @@ from neural_radiosity.nn.model import Model, Parts
 from .guiding import diffuse_share
 from .packets import where
 from .paths import MIRROR_LIKE_PDF, Plan, Strategy, Vertex
-from .surface import describe
 
 # Diffuse bounces have a lower density than this.
 WIDE_PDF = 0.5
@@ -19,9 +18,7 @@ WIDE_PDF = 0.5
 def read_cache(model: Model, vertex: Vertex, wanted: mi.Bool | bool = True) -> Parts:
     """The cache at the vertex."""
     active = vertex.active & wanted
-    parts = where(
-        active, lambda: model.radiance(describe(vertex.si, active), active), Parts.black()
-    )
+    parts = where(active, lambda: model.radiance(vertex.query, active), Parts.black())
     smooth = dr.maximum(parts.smooth, 0)  # the network may dip below zero
     return Parts(smooth, dr.maximum(parts.sharp, -smooth))
 

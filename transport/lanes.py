@@ -8,7 +8,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.transport.samples import Samples
+from .samples import Samples
 
 
 def take(values: Any, index: mi.UInt32) -> Any:

@@ -1,0 +1,105 @@
+"""Smooths the traced layer of a frame, as far as its own noise hides any detail."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.transport.packets import where
+from neural_radiosity.transport.paths import Source
+
+STRIDES = (1, 2, 4, 8, 1)
+# Pixels further apart than this never meet.
+REACH = sum(STRIDES) + 1
+# Two pixels mix unless they differ by more than about this many standard deviations.
+DEVIATIONS = 3.0
+NORMAL_SPREAD = 0.2
+DISTANCE_SPREAD = 0.08  # relative, for each pixel between them
+FAINTEST_TINT = 1e-3
+
+
+@dataclass
+class Raster:
+    """The size of a picture whose pixels are lanes, row by row."""
+
+    width: mi.Int32
+    height: mi.Int32
+    pixel: mi.Int32
+
+    @staticmethod
+    def of(width: int, height: int) -> Raster:
+        size = (dr.opaque(mi.Int32, side) for side in (width, height))
+        return Raster(*size, dr.arange(mi.Int32, width * height))
+
+    def neighbours(self, stride: mi.Int32 | int = 1) -> Iterator[tuple[mi.UInt32, mi.Bool, float]]:
+        """The eight around each pixel: their lanes, whether they exist, and a binomial weight."""
+        row = self.pixel // self.width
+        column = self.pixel - row * self.width
+        for right, down in itertools.product((-1, 0, 1), repeat=2):
+            if right or down:
+                x, y = column + right * stride, row + down * stride
+                inside = (x >= 0) & (x < self.width) & (y >= 0) & (y < self.height)
+                yield mi.UInt32(y * self.width + x), inside, 1 / 16 if right and down else 1 / 8
+
+    def around(self, values: mi.Float) -> mi.Float:
+        """The mean of each pixel's neighbours."""
+        dr.eval(values)
+        taps = (dr.gather(mi.Float, values, at, inside) * w for at, inside, w in self.neighbours())
+        return sum(taps) / 0.75
+
+
+def _packed(colour: mi.Vector3f, fourth: mi.Float | float) -> mi.Float:
+    """Four values to a pixel, side by side in memory, so that one load fetches them."""
+    return dr.ravel(mi.Vector4f(*colour, fourth))
+
+
+def _exchange(
+    raster: Raster, stride: mi.Int32, light: mi.Float, forms: mi.Float, tints: mi.Float
+) -> mi.Float:
+    """One round. What a pixel gains, its neighbour loses, so the picture keeps its light."""
+
+    def read(pixel: mi.UInt32, active: mi.Bool | bool = True) -> list[mi.Vector4f]:
+        return [dr.gather(mi.Vector4f, table, pixel, active) for table in (light, forms, tints)]
+
+    own, form, tint = read(mi.UInt32(raster.pixel))
+
+    def mixed() -> mi.Vector4f:
+        colour, variance, kept = mi.Vector3f(own.xyz), mi.Float(0), mi.Float(1)
+        for pixel, inside, weight in raster.neighbours(stride):
+            other, other_form, other_tint = read(pixel, inside)
+            step = other.xyz - own.xyz
+            unlike = dr.squared_norm(step) / (DEVIATIONS**2 * (own.w + other.w) + 1e-30)
+            unlike += dr.squared_norm(other_form.xyz - form.xyz) / NORMAL_SPREAD**2
+            unlike += dr.square((other_form.w - form.w) / (DISTANCE_SPREAD * mi.Float(stride)))
+            weight = weight * dr.exp(-dr.minimum(unlike, 30))
+            share = weight * dr.minimum(other_tint.xyz / dr.maximum(tint.xyz, 1e-30), 1)
+            colour += share * step
+            variance += dr.square(dr.mean(share)) * other.w
+            kept -= dr.mean(share)
+        return mi.Vector4f(*colour, variance + dr.square(kept) * own.w)
+
+    return dr.ravel(where(dr.max(tint.xyz) > 0, mixed, own))
+
+
+def denoise(raster: Raster, traced: mi.Vector3f, variance: mi.Float, source: Source) -> mi.Vector3f:
+    """An à-trous filter (Dammertz et al., 2010), on the light without its surfaces' textures.
+
+    ``variance`` is that of each pixel of ``traced``, summed over the channels.
+    """
+    tinted = source.tint > FAINTEST_TINT
+    divisor = dr.select(tinted, source.tint, 1)
+    relative = (variance / dr.mean(dr.square(divisor))) & dr.any(tinted)
+    # A few samples often miss the light that their neighbours find.
+    relative = dr.maximum(relative, raster.around(relative))
+    light = _packed((traced / divisor) & tinted, relative)
+    forms = _packed(source.normal, dr.log(source.distance + 1e-30))
+    tints = _packed(source.tint & tinted, 0.0)
+    for stride in STRIDES:
+        dr.eval(light, forms, tints)
+        light = _exchange(raster, dr.opaque(mi.Int32, stride), light, forms, tints)
+    smoothed = dr.gather(mi.Vector4f, light, mi.UInt32(raster.pixel))
+    return dr.select(tinted, smoothed.xyz * divisor, traced)
