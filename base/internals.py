@@ -127,6 +127,29 @@ def member_reader() -> Callable[[mi.Object], Members]:
     return members
 
 
+def fixed_parameters(source: mi.Object) -> set[str]:
+    """The names of the object's parameters that Mitsuba does not differentiate."""
+    parameters = mi.traverse(source)
+    flags = {name: parameters.flags(name) for name, _ in parameters.items()}
+    return {name for name, each in flags.items() if each & mi.ParamFlags.NonDifferentiable}
+
+
+def backpropagator(walk: Callable[..., Any]) -> Any:
+    """An integrator whose ``render_backward`` and ``render_forward`` call ``walk``.
+
+    That takes a sampler, a pixel's rays one after another, and their adjoint radiance or None.
+    """
+    from mitsuba.ad.integrators.common import RBIntegrator
+
+    class Backpropagator(RBIntegrator):
+        def sample(self, mode: Any, sampler: Any, ray: Any, **others: Any) -> tuple[Any, ...]:
+            needed = mode != dr.ADMode.Primal
+            result = walk(sampler, mi.Ray3f(ray), others["\u03b4L"]) if needed else mi.Spectrum(0)
+            return result, mi.Bool(False), [], None
+
+    return Backpropagator(mi.Properties())
+
+
 def referred_name(source: mi.Object) -> str:
     """The id of an instance's group, or the name of the attribute that a texture reads; else ''."""
     if source.class_name() not in ("Instance", "MeshAttribute"):

@@ -55,7 +55,7 @@ def flythrough(
     if not isinstance(cache, RadianceCache):
         cache = load_and_vet(cache)
     integrator: Any = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
-    integrator._renderer.model_for(scene, sensor)  # refuses the cache of another scene
+    integrator._renderer.prepare(scene, sensor)  # refuses the cache of another scene
 
     with CameraRig(sensor) as rig:
         poses = camera_path(scene, sensor, frames, keyframes)

@@ -18,7 +18,7 @@ class Groups:
     """
 
     def __init__(self, size: int, owners: mi.UInt32, starts: mi.UInt32, counts: mi.UInt32) -> None:
-        self._one_each = owners is starts
+        self.is_even = owners is starts
         dr.make_opaque(owners, starts, counts)
         self.size, self.starts, self.counts = size, starts, counts
         self._size = dr.opaque(mi.UInt32, size)  # so that one kernel serves every sample count
@@ -48,7 +48,7 @@ class Groups:
         values = array_type("ArrayXf")(values) + dr.zeros(mi.Float, len(self.pixel))
         dr.eval(values)
         by_group = dr.block_sum(values, self.size)
-        if self._one_each:
+        if self.is_even:
             return by_group
         pixels, kind = len(self.counts), type(values)
 

@@ -34,21 +34,28 @@ class Options:
     hide_emitters: bool = False
     max_depth: int = -1
     rr_depth: int = 5
+    follow: bool = False
+    follow_time: float | None = None
+    follow_steps: int | None = None
 
     def __post_init__(self) -> None:
         cache, depth, roulette = self.cache, self.max_depth, self.rr_depth
         is_cache = isinstance(cache, RadianceCache | str | os.PathLike | None)
         _require(is_cache, "cache", "a RadianceCache or the path of one", cache)
         _require(self.mode in tuple(MODES), "mode", f"one of {', '.join(MODES)}", self.mode)
-        hide = self.hide_emitters
-        _require(isinstance(hide, bool), "hide_emitters", "true or false", hide)
+        for name in ("hide_emitters", "follow"):
+            _require(
+                isinstance(getattr(self, name), bool), name, "true or false", getattr(self, name)
+            )
         whole = numbers.Integral
         _require(isinstance(depth, whole) and depth >= -1, "max_depth", "-1 or more", depth)
         _require(isinstance(roulette, whole) and roulette > 0, "rr_depth", "1 or more", roulette)
-        try:
-            override({}, self.budget())
-        except NeuralRadiosityError as error:
-            raise NeuralRadiosityError(str(error).replace("'", "'train_", 1)) from None
+        bounds = {"time": self.follow_time, "steps": self.follow_steps}
+        for prefix, budget in (("'train_", self.budget()), ("'follow_", bounds)):
+            try:
+                override({}, budget)
+            except NeuralRadiosityError as error:
+                raise NeuralRadiosityError(str(error).replace("'", prefix, 1)) from None
 
     def budget(self) -> dict[str, Any]:
         return {"time": self.train_time, "steps": self.train_steps}

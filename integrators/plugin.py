@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import os
-from typing import Any, NoReturn
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -39,6 +39,10 @@ class NeuralRadiosityIntegrator(abc.ABC):  # noqa: B024
         max_depth: Accepted, without effect: the cache holds every bounce.
         rr_depth: The depth from which traced paths face Russian roulette. It changes their noise
             but not their mean.
+        follow: Let a cache that was given follow edits of the scene, as one that was trained
+            here does. Its file is not rewritten.
+        follow_time: The most seconds that one render spends on catching up with edits.
+        follow_steps: The most steps that it takes for that.
     """
 
     def __new__(
@@ -51,11 +55,17 @@ class NeuralRadiosityIntegrator(abc.ABC):  # noqa: B024
         hide_emitters: bool = False,
         max_depth: int = -1,
         rr_depth: int = 5,
+        follow: bool = False,
+        follow_time: float | None = None,
+        follow_steps: int | None = None,
     ) -> Any:
         require_usable_variant()
         if isinstance(cache, mi.Properties):
             return _create(cache)
-        options = Options(cache, mode, train_time, train_steps, hide_emitters, max_depth, rr_depth)
+        options = Options(
+            cache, mode, train_time, train_steps, hide_emitters, max_depth, rr_depth,
+            follow, follow_time, follow_steps,
+        )  # fmt: skip
         props = mi.Properties(PLUGIN_NAME)
         props["hide_emitters"] = hide_emitters
         return _plugin_class()(props, options)
@@ -99,15 +109,32 @@ def _plugin_class() -> type:
             medium: mi.Medium | None = None,
             active: mi.Bool | bool = True,
         ) -> tuple[mi.Spectrum, mi.Bool, list[mi.Float]]:
-            return (*self._renderer.sample(scene, sampler, ray, active), [])
+            return (*self._renderer.sample(scene, sampler, ray, medium, active), [])
 
-        def render_forward(self, *args: Any, **kwargs: Any) -> NoReturn:
-            raise NeuralRadiosityError(
-                "neural_radiosity cannot be differentiated: its cache does not follow the scene's "
-                "parameters. Use 'prb' for gradients."
-            )
+        def render_forward(
+            self,
+            scene: mi.Scene,
+            params: Any,
+            sensor: mi.Sensor | int = 0,
+            seed: int | mi.UInt32 = 0,
+            spp: int = 0,
+        ) -> mi.TensorXf:
+            sensor = pick_sensor(scene, sensor)
+            walker = self._renderer.differentiator(scene, sensor)
+            return walker.render_forward(scene, params, sensor, seed, spp)
 
-        render_backward = render_forward
+        def render_backward(
+            self,
+            scene: mi.Scene,
+            params: Any,
+            grad_in: mi.TensorXf,
+            sensor: mi.Sensor | int = 0,
+            seed: int | mi.UInt32 = 0,
+            spp: int = 0,
+        ) -> None:
+            sensor = pick_sensor(scene, sensor)
+            walker = self._renderer.differentiator(scene, sensor)
+            walker.render_backward(scene, params, grad_in, sensor, seed, spp)
 
         def aov_names(self) -> list[str]:
             return []

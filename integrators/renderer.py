@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Callable
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.errors import warn
 from neural_radiosity.base.replay import Replayed
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
-from neural_radiosity.scenes.reading import Reading
-from neural_radiosity.scenes.state import SceneState
+from neural_radiosity.scenes.reading import Memory, Reading
 from neural_radiosity.scenes.support import require_supported_sensor
+from neural_radiosity.transport.media import medium_of, vacuum
 from neural_radiosity.transport.paths import Light, trace
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.strategies import MODES
 
-from .fireflies import without_fireflies
+from .fireflies import Clipping
 from .frame import render_frame
+from .gradients import attached, differentiator
 from .groups import Groups
 from .keeper import CacheKeeper
 from .options import Options
@@ -28,63 +31,92 @@ def _trace(
     scene: mi.Scene,
     model: Model,
     ray: mi.Ray3f,
+    medium: mi.MediumPtr,
     samples: Samples,
     active: mi.Bool,
     mode: str,
     hide_emitters: bool,
     rr_depth: int,
 ) -> Light:
-    return trace(scene, model, MODES[mode], ray, samples, active, hide_emitters, rr_depth)
+    return trace(scene, model, MODES[mode], ray, medium, samples, active, hide_emitters, rr_depth)
 
 
 class Renderer:
     def __init__(self, options: Options) -> None:
         self.options = options
-        source = options.cache
-        in_memory = source if isinstance(source, RadianceCache) else None
-        path = (
-            None if source is None or isinstance(source, RadianceCache) else Path(source).absolute()
-        )
-        self.keeper = CacheKeeper(in_memory, path, options.budget())
+        self.keeper = CacheKeeper(options)
         self.cache: RadianceCache | None = None
         self.progress = False
-        self.state: SceneState | None = None
+        self.memory: Memory | None = None
         # Tracing a scene's materials in Python takes as long as rendering a small frame.
         self.replayed_trace = Replayed(_trace)
 
-    def model_for(self, scene: mi.Scene, sensor: mi.Sensor | None) -> Model:
-        reading = Reading(scene)
-        state = SceneState(reading.graph)
-        if self.cache is None or not state.same_as(self.state):
+    def prepare(self, scene: mi.Scene, sensor: mi.Sensor | None) -> tuple[Reading, Model]:
+        """Read the scene, and bring the cache up to date with it."""
+        reading, earlier = Reading(scene, self.memory), self.memory and self.memory.state
+        if sensor is not None:
+            require_supported_sensor(reading.graph, sensor)
+        if self.cache is None or self.keeper.behind or not reading.state.same_as(earlier):
             if self.cache is None:
                 self.options.warn_about_depth()
-            self.cache, self.state = self.keeper.cache_for(reading, sensor), state
-            self.replayed_trace.forget()
-        return self.cache.model
+            self.cache, self.memory = self.keeper.cache_for(reading, sensor), reading.memory
+            if not reading.state.same_kernels(earlier):
+                self.replayed_trace.forget()
+        return reading, self.cache.model
 
     def render(self, scene: mi.Scene, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int) -> None:
         """Fill the sensor's film."""
-        require_supported_sensor(sensor)
-        model, options = self.model_for(scene, sensor), self.options
-        settings = options.mode, options.hide_emitters, options.rr_depth
+        with dr.suspend_grad():
+            self.draw(scene, self.prepare(scene, sensor)[1], sensor, seed, spp, self.options.mode)
+
+    def draw(
+        self,
+        scene: mi.Scene,
+        model: Model,
+        sensor: mi.Sensor,
+        seed: int | mi.UInt32,
+        spp: int,
+        mode: str,
+        before_pass: Callable[[], None] = lambda: None,
+    ) -> None:
+        """``render``, for a caller who knows that ``model`` is that of the scene as it is."""
+        settings, clipping = (mode, self.options.hide_emitters, self.options.rr_depth), Clipping()
 
         def shade(ray: mi.Ray3f, samples: Samples, groups: Groups) -> Light:
-            light = self.replayed_trace(scene, model, ray, samples, True, *settings)
-            if options.mode == "auto":
-                return without_fireflies(light, groups, model.radiance_unit)
-            return light
+            before_pass()
+            light = self.replayed_trace(
+                scene, model, ray, medium_of(sensor), samples, True, *settings
+            )
+            return clipping.apply(light, groups, model.radiance_unit) if mode == "auto" else light
 
+        render_frame(shade, sensor, seed, spp, mode == "auto", self.progress)
+        clipping.report()
+
+    def differentiator(self, scene: mi.Scene, sensor: mi.Sensor) -> Any:
         with dr.suspend_grad():
-            render_frame(shade, sensor, seed, spp, options.mode == "auto", self.progress)
+            reading, model = self.prepare(scene, sensor)
+        return differentiator(reading.graph, model, sensor, self.options.hide_emitters)
 
     def sample(
-        self, scene: mi.Scene, sampler: mi.Sampler, ray: mi.Ray3f, active: mi.Bool
+        self,
+        scene: mi.Scene,
+        sampler: mi.Sampler,
+        ray: mi.Ray3f,
+        medium: mi.Medium | None,
+        active: mi.Bool,
     ) -> tuple[mi.Spectrum, mi.Bool]:
         """Independent estimates along ``ray``, for integrators that wrap this one."""
-        model, options = self.model_for(scene, None), self.options
+        options = self.options
         bits = dr.reinterpret_array(mi.UInt32, sampler.next_1d(active))
         samples = Samples.grouped(bits, dr.arange(mi.UInt32, dr.width(ray, bits)))
         settings = options.mode, options.hide_emitters, options.rr_depth
+        start = vacuum() if medium is None else mi.MediumPtr(medium)
         with dr.suspend_grad():
-            light = _trace(scene, model, ray, samples, mi.Bool(active), *settings)
+            reading, model = self.prepare(scene, None)
+            light = _trace(scene, model, ray, start, samples, mi.Bool(active), *settings)
+        if any(attached(reading.graph)):
+            warn(
+                "No gradient passes through the single samples that an integrator around "
+                "neural_radiosity takes. Give mi.render neural_radiosity itself."
+            )
         return light.total(), light.opaque

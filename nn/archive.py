@@ -16,6 +16,7 @@ from neural_radiosity.base.files import PathLike, replacing
 from neural_radiosity.scenes.reading import table_columns
 
 from .architecture import Architecture
+from .handling import Handling
 from .model import weight_shapes
 
 FORMAT = "neural-radiosity cache"
@@ -69,6 +70,15 @@ def _read_array(file: zipfile.ZipFile, name: str) -> np.ndarray:
         return np.lib.format.read_array(stream, allow_pickle=False)
 
 
+def _check_caustics(facts: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    numbers = [*facts["center"], facts["size"], facts["photons"]]
+    if len(numbers) != 5 or not all(map(math.isfinite, numbers)) or facts["size"] <= 0:
+        raise ValueError("its header holds impossible numbers")
+    keys = shapes["caustics/keys"]
+    if len(keys) != 1 or shapes["caustics/values"] != (*keys, 4):
+        raise ValueError("its caustics' arrays do not fit each other")
+
+
 def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
     bounds, training = header["bounds"], header["training"]
     numbers = [*bounds["center"], bounds["radius"], header["radiance_unit"]]
@@ -80,8 +90,11 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
     axes = np.array(bounds["axes"], float)
     if axes.shape != (3, 3) or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-4):
         raise ValueError("its grid's axes are not orthonormal")
-    if not isinstance(header["weighted_lights"], bool):
-        raise ValueError("its header's 'weighted_lights' is neither true nor false")
+    for name, value in vars(Handling(**header["handling"])).items():
+        if type(value) is not type(getattr(Handling, name)):
+            raise ValueError(f"its header's '{name}' has the wrong type")
+    if "caustics" in header:
+        _check_caustics(header["caustics"], shapes)
     if not isinstance(training["settings"], dict):
         raise ValueError("its training settings are missing")
     architecture = Architecture(**header["architecture"])
@@ -105,7 +118,7 @@ def _migrate(header: dict[str, Any]) -> None:
         header["training"]["settings"] |= {"sparsity": 0.0, "detail_share": 0.0}
         header["bounds"] |= {"axes": np.eye(3).tolist()}
     if header["format_version"] <= 3:
-        header["weighted_lights"] = True
+        header["handling"] = {"weighted_lights": True}
 
 
 def _read(file: zipfile.ZipFile) -> Archive:
@@ -125,7 +138,8 @@ def _read(file: zipfile.ZipFile) -> Archive:
     archive = Archive(
         header, {name: _read_array(file, name) for name in shapes if name != "header"}
     )
-    if not all(np.isfinite(array).all() for array in archive.group("weights").values()):
+    learned = archive.group("weights") | archive.group("caustics")
+    if not all(np.isfinite(array).all() for array in learned.values()):
         raise ValueError("its weights are not finite")
     return archive
 

@@ -17,8 +17,11 @@ from neural_radiosity.scenes.reading import Reading
 
 from .architecture import Architecture
 from .archive import Archive, read_archive, write_archive
+from .caustics import Caustics, Cells
 from .field import as_weights
+from .handling import Handling
 from .model import Model, weight_shapes
+from .table import Table
 
 
 class RadianceCache:
@@ -54,7 +57,7 @@ class RadianceCache:
                 f"The cache {self.name} was trained for another scene, or before this one "
                 f"changed: the {' and '.join(changes)} differ. Retrain with 'neural-radiosity "
                 "train SCENE -o NEW', or fine-tune by adding '--start-from OLD' (in Python: "
-                "Trainer(scene, start_from=cache))."
+                "Trainer(scene, start_from=cache)). An integrator with follow=True keeps up itself."
             )
 
     def __repr__(self) -> str:
@@ -86,12 +89,29 @@ def to_archive(cache: RadianceCache) -> Archive:
             "radius": model.radius[0],
         },
         "radiance_unit": model.radiance_unit[0],
-        "weighted_lights": model.weighted_lights,
+        "handling": dataclasses.asdict(model.handling),
         "training": cache.training,
     }
     arrays = {f"weights/{name}": np.array(value) for name, value in model.weights.items()}
     arrays |= {f"fingerprint/{name}": table for name, table in cache.fingerprint.items()}
+    if (caustics := model.caustics) is not None:
+        header["caustics"] = {
+            "center": np.ravel(caustics.cells.center).tolist(),
+            "size": caustics.cells.size[0],
+            "photons": caustics.photons[0],
+        }
+        keys, values = caustics.table.entries()
+        order = np.argsort(keys)
+        arrays |= {"caustics/keys": keys[order].astype(float), "caustics/values": values[order]}
     return Archive(header, arrays)
+
+
+def _caustics(archive: Archive) -> Caustics | None:
+    if (facts := archive.header.get("caustics")) is None:
+        return None
+    cells = Cells(mi.Point3f(facts["center"]), mi.Float(facts["size"]))
+    table = Table.of(archive.arrays["caustics/keys"], archive.arrays["caustics/values"])
+    return Caustics(cells, table, mi.Float(facts["photons"]))
 
 
 def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
@@ -106,7 +126,8 @@ def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
         mi.Matrix3f(header["bounds"]["axes"]),
         mi.Float(header["bounds"]["radius"]),
         mi.Float(header["radiance_unit"]),
-        header["weighted_lights"],
+        Handling(**header["handling"]),
+        _caustics(archive),
     )
     dr.make_opaque(model)
     return RadianceCache(model, archive.group("fingerprint"), header["training"], f"'{path}'")

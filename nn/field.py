@@ -26,11 +26,12 @@ class Query:
     back: mi.Bool  # whether that is the back of the surface
     albedo: mi.Spectrum
     glossy: mi.Float  # 1 where radiance depends on the direction, else 0
+    facing: mi.Vector3f  # the normal without smoothing or bumps; in a medium, both are zero
 
     @staticmethod
     def nowhere() -> Query:
         vectors = mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0)
-        return Query(*vectors, mi.Bool(False), mi.Spectrum(0), mi.Float(0))
+        return Query(*vectors, mi.Bool(False), mi.Spectrum(0), mi.Float(0), mi.Vector3f(0))
 
 
 def own_copy(values: mi.Float | np.ndarray) -> mi.Float:

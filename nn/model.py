@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import drjit as dr
@@ -13,8 +14,10 @@ from neural_radiosity.base.internals import array_type
 from neural_radiosity.base.replay import own_kernel
 
 from .architecture import Architecture
+from .caustics import Caustics
 from .field import Evaluation, Field, Query, Weights, contract
 from .grid import HashGrid, Level
+from .handling import Handling
 from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 
 # The log of a factor per channel on all radiance.
@@ -26,6 +29,8 @@ REFLECTION_LEVELS = ((0.4, 20.0), (0.13, 45.0), (0.04, 120.0), (0.013, 330.0))
 EDGE_ASPECT = 26
 # They are few, so a larger table would stay empty.
 LARGEST_EDGE_TABLE = 2**18
+# Bounces read caustics no finer than this: they need the light, and the detail only adds noise.
+BOUNCED_CAUSTIC_LEVEL = 1
 
 
 @dataclass
@@ -125,8 +130,8 @@ class Model:
     axes: mi.Matrix3f  # of the grid, as rows
     radius: mi.Float
     radiance_unit: mi.Float
-    # Whether the emitters' sampling weights decided which light is sharp, as up to format 3.
-    weighted_lights: bool = False
+    handling: Handling
+    caustics: Caustics | None = None
 
     def rows(self, parts: Parts) -> Any:
         """Both parts as one array, in units of the scene's typical radiance."""
@@ -178,6 +183,14 @@ class Model:
     def lookup(self, query: Query, active: mi.Bool) -> Parts:
         """``radiance`` without gradients, as a kernel of its own."""
         return own_kernel(self.radiance, query, active)
+
+    def bounced_caustics(self, query: Query, active: mi.Bool) -> mi.Spectrum:
+        """The caustics that a right-hand side finds, which it takes for emission."""
+        if self.caustics is None:
+            return mi.Spectrum(0)
+        return own_kernel(
+            partial(self.caustics.radiance, finest=BOUNCED_CAUSTIC_LEVEL), query, active
+        )
 
     def guide(self, query: Query, active: mi.Bool, evaluation: Evaluation = "fused") -> Mixture:
         """Where the light scattered at the surface comes from. It needs ``guiding``."""

@@ -8,6 +8,8 @@ parameters, which are exact, and its answers to probes, which show what has no p
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import mitsuba as mi
 import numpy as np
@@ -15,10 +17,12 @@ import numpy as np
 from neural_radiosity.base.internals import MESH_PARAMETERS, is_flipped, referred_name
 
 from .digests import SIZE, array_digest, mesh_digest, tag
-from .graph import Node, distant_and_point_lights, shape_nodes
+from .graph import AIR, Node, distant_and_point_lights, shape_nodes
 from .probes import Prober
 
 Fingerprint = dict[str, np.ndarray]
+# Digests by their kind and by the objects on whose parameters they depend.
+Known = dict[tuple[str, tuple["mi.Object", ...]], np.ndarray]
 
 # The number of columns of each table. Rows have no order.
 TABLES = dict.fromkeys(("geometry", "materials", "lights", "placement"), SIZE)
@@ -33,9 +37,16 @@ def _box_digest(source: mi.Shape | mi.Volume) -> np.ndarray:
 class _Digests:
     """The digests of a scene's objects, each worked out once."""
 
-    def __init__(self) -> None:
-        self.prober = Prober()
-        self.known: dict[Node, np.ndarray] = {}
+    def __init__(self, known: Known) -> None:
+        self.prober, self.known = Prober(), known
+
+    def once(
+        self, kind: str, objects: Iterable[mi.Object], work: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        key = kind, tuple(objects)
+        if key not in self.known:
+            self.known[key] = work()
+        return self.known[key]
 
     def own(self, node: Node, skipped: tuple[str, ...] = ()) -> np.ndarray:
         values = sorted(item for item in node.values.items() if item[0] not in skipped)
@@ -46,23 +57,29 @@ class _Digests:
         digest = self.own(node) + tag(referred_name(node.object))
         if isinstance(node.object, mi.Volume):  # no probe of its material passes through it
             digest += _box_digest(node.object) + self.prober.digest(node.object)
+        if isinstance(node.object, mi.PhaseFunction):
+            digest += tag(node.object.class_name())
         return digest + sum(tag(name) / 1.5 * self.parameters(n) for name, n in node.children)
 
     def whole(self, node: Node | None) -> np.ndarray:
         if node is None:
             return np.zeros(SIZE)
-        if node not in self.known:
+
+        def work() -> np.ndarray:
             # A light of weight zero is never sampled, and a point light then gives no light.
             unsampled = node.hints.get("sampling_weight") == 0
             kind = tag(f"{node.object.class_name()} {unsampled}")
-            self.known[node] = kind + self.parameters(node) + self.prober.digest(node.object)
-        return self.known[node]
+            return kind + self.parameters(node) + self.prober.digest(node.object)
+
+        return self.once("whole", (each.object for each in (node, *node.descendants())), work)
 
     def material(self, shape: Node) -> np.ndarray:
         digest = self.whole(shape.child("bsdf"))
         for name, child in shape.children:
             if isinstance(child.object, mi.Texture):  # an attribute of the shape
                 digest = digest + tag(name) * self.parameters(child)
+            elif isinstance(child.object, mi.Medium):
+                digest = digest + tag(name) * self.whole(child)
         return digest + self.own(shape, MESH_PARAMETERS) if shape.object.is_mesh() else digest
 
     def form(self, node: Node) -> np.ndarray:
@@ -103,9 +120,11 @@ def _rows(parent: Node, digests: _Digests) -> dict[str, list[np.ndarray]]:
         if shape.object.is_mesh():
             meshes_by_look[tuple(material + light)].append(shape.object)
         else:
-            add(digests.form(shape), material + light)
+            add(
+                digests.once("form", [shape.object], partial(digests.form, shape)), material + light
+            )
     for look, meshes in meshes_by_look.items():
-        add(mesh_digest(meshes), np.array(look))
+        add(digests.once("meshes", meshes, partial(mesh_digest, meshes)), np.array(look))
     return rows
 
 
@@ -114,9 +133,10 @@ def _bundle(rows: list[np.ndarray]) -> np.ndarray:
     return np.sin(rows).sum(axis=0) / np.sqrt(len(rows))
 
 
-def take_fingerprint(graph: Node) -> Fingerprint:
-    digests = _Digests()
+def take_fingerprint(graph: Node, known: Known) -> Fingerprint:
+    digests = _Digests(known)
     rows = _rows(graph, digests)
+    rows["materials"] += (digests.whole(node) for name, node in graph.children if name == AIR)
     rows["lights"] += map(digests.whole, distant_and_point_lights(graph))
     tables = {name: np.reshape(rows[name], (-1, SIZE)) for name in TABLES}
     return tables | {"materials": np.unique(tables["materials"], axis=0)}

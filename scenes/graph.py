@@ -13,6 +13,7 @@ from neural_radiosity.base.internals import Members, member_reader
 
 # Parameters that steer Mitsuba's sampling and leave the light in the scene as it is.
 SAMPLING_HINTS = ("sampling_weight", "silhouette_sampling_weight")
+AIR = "medium of a sensor"  # as the name of a scene's child
 
 
 @dataclass(eq=False)
@@ -61,18 +62,30 @@ def _read(
 
 
 def read_graph(scene: mi.Scene) -> Node:
-    """The scene without its sensors and integrator.
+    """The scene without its sensors and integrator, but with the sensors' media.
 
     Unlike ``mi.traverse``, this lists a shared object under each of its users.
     """
     try:
-        return _read(scene, member_reader(), {})
+        members = member_reader()
+        known: dict[mi.Object, Node] = {}
+        root = _read(scene, members, known)
     except UnicodeDecodeError as error:
         name = error.object.decode(errors="replace")
         raise NeuralRadiosityError(
             f"The id '{name}' in the scene is not UTF-8, which Mitsuba's Python interface needs. "
             "Save the scene file as UTF-8."
         ) from None
+    # A medium that is only declared plays no part.
+    root.children = [pair for pair in root.children if not isinstance(pair[1].object, mi.Medium)]
+    media = dict.fromkeys(sensor.get_medium() for sensor in scene.sensors())
+    root.children += [(AIR, _read(each, members, known)) for each in media if each is not None]
+    return root
+
+
+def objects_of(graph: Node, kind: type) -> list[Any]:
+    found = (node.object for node in graph.descendants() if isinstance(node.object, kind))
+    return list(dict.fromkeys(found))
 
 
 def shape_nodes(node: Node) -> list[Node]:

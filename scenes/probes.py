@@ -81,6 +81,8 @@ class Prober:
     def _ask_volume(self, volume: mi.Volume) -> list[mi.Float]:
         place = dr.zeros(mi.Interaction3f)
         place.p = _points(self._around(volume.bbox()))
+        if volume.channel_count() == 6:  # the matrix of a microflake distribution
+            return list(volume.eval_6(place, True))
         return _relative(volume.eval(place, True))
 
     def _ask_surface(self, shape: mi.Shape) -> list[mi.Float]:

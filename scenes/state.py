@@ -8,12 +8,14 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.internals import variable_indices
+from neural_radiosity.base.internals import MESH_PARAMETERS, variable_indices
 
 from .graph import Node, as_array
 
 # Recording a kernel replaces constants by new variables, so short arrays are known by value.
 LONGEST_BY_VALUE = 1
+# The parameters of a light that say where it is, rather than what it emits.
+PLACEMENT = ("to_world", "position")
 
 
 class SceneState:
@@ -22,29 +24,67 @@ class SceneState:
     def __init__(self, graph: Node) -> None:
         # While these live, neither Python nor Dr.Jit can reuse their ids and indices.
         self._held: list[Any] = []
-        self.marks = [self._marks(node) for node in dict.fromkeys(graph.descendants())]
+        self._baked: list[Any] = []  # what recorded kernels hold as constants
+        nodes = dict.fromkeys(graph.descendants())
+        self.marks = {node.object: self._marks(node) for node in nodes}
+        if any(each.class_name() == "DirectionalEmitter" for each in graph.object.emitters()):
+            self._baked.append(repr(graph.object.bbox()))
 
-    def _marks(self, node: Node) -> list[Any]:
+    def _marks(self, node: Node) -> dict[str, Any]:
         # A plugin written in Python may keep what it does not expose in attributes.
-        attributes = getattr(node.object, "__dict__", {})
-        values = [*node.values.values(), *node.hints.values(), *attributes.values()]
-        objects = [node.object, *(child.object for _, child in node.children)]
-        return [self._mark(as_array(value)) for value in (*objects, *values)]
+        attributes = {f".{k}": v for k, v in getattr(node.object, "__dict__", {}).items()}
+        values = node.values | node.hints | attributes | {"": [n.object for _, n in node.children]}
+        if isinstance(node.object, mi.Volume):  # a grid's largest value is such a constant
+            self._baked.append(node.object.max())
+        return {name: self._mark(as_array(value)) for name, value in values.items()}
 
     def _mark(self, value: Any) -> Any:
         if isinstance(value, dr.ArrayBase) and dr.is_jit_v(value):
             flat = value.array if dr.is_tensor_v(value) else value
+            self._baked.append(dr.shape(value))
             if dr.width(flat) > LONGEST_BY_VALUE:
-                self._held.append(dr.copy(value))
-                return dr.shape(value), variable_indices(value)
-        if isinstance(value, dr.ArrayBase | np.ndarray):
-            return np.array(value).tobytes()
+                self._held.append(detached := dr.detach(dr.copy(value)))
+                return variable_indices(detached)
+            numbers = np.array(value)
+            self._baked.append(numbers.any())  # principled switches off lobes of weight zero
+            return numbers.tobytes()
         if isinstance(value, list | tuple):
             return [self._mark(item) for item in value]
         if isinstance(value, mi.Object):
             self._held.append(value)
-            return id(value)
-        return repr(value)
+            mark: Any = id(value)
+        elif isinstance(value, dr.ArrayBase | np.ndarray):
+            mark = np.array(value).tobytes()
+        else:
+            mark = repr(value)
+        self._baked.append(mark)
+        return mark
 
     def same_as(self, other: SceneState | None) -> bool:
         return other is not None and self.marks == other.marks
+
+    def same_objects(self, other: SceneState) -> bool:
+        return self.marks.keys() == other.marks.keys()
+
+    def same_kernels(self, other: SceneState | None) -> bool:
+        """Whether kernels that were recorded for one serve the other."""
+        return other is not None and self.same_objects(other) and self._baked == other._baked
+
+    def changed(self, other: SceneState) -> set[mi.Object]:
+        """The objects whose own parameters differ."""
+        return {key for key, marks in self.marks.items() if marks != other.marks.get(key)}
+
+    def has_moved(self, other: SceneState) -> bool:
+        """Whether a shape or a light of the same scene is in another place."""
+        return any(
+            is_geometry(source, name) and mark != other.marks[source][name]
+            for source in self.changed(other)
+            for name, mark in self.marks[source].items()
+        )
+
+
+def is_geometry(source: mi.Object, name: str) -> bool:
+    """Whether a parameter says where a shape or a light is. A mesh's others are its attributes."""
+    if isinstance(source, mi.Shape):
+        return not source.is_mesh() or name in MESH_PARAMETERS
+    return isinstance(source, mi.Emitter) and name in PLACEMENT

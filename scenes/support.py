@@ -1,4 +1,4 @@
-"""Refuses scenes whose light the cache cannot represent."""
+"""Says when a cache cannot serve a scene's media."""
 
 from __future__ import annotations
 
@@ -7,37 +7,36 @@ import numpy as np
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 
-from .graph import Node, shape_nodes
-
-MEDIA_REFUSAL = (
-    "The scene has a participating medium, and neural_radiosity caches light on surfaces only. "
-    "Remove the medium, or render with 'volpath'."
-)
+from .graph import Node, objects_of
 
 
-def _only_tints_glass(medium: Node, shape: Node) -> bool:
-    albedos = [v for name, v in medium.all_values().items() if name.startswith("albedo.")]
-    refracts = mi.BSDFFlags.DeltaTransmission | mi.BSDFFlags.GlossyTransmission
-    scatters = not albedos or any(np.any(np.array(albedo)) for albedo in albedos)
-    return not scatters and bool(shape.object.bsdf().flags() & refracts)
+def scatters(graph: Node) -> bool:
+    """Whether some medium does more than absorb."""
+    for node in graph.descendants():
+        if isinstance(node.object, mi.Medium):
+            albedos = [v for name, v in node.all_values().items() if name.startswith("albedo.")]
+            if not albedos or any(np.any(np.array(albedo)) for albedo in albedos):
+                return True
+    return False
 
 
-def require_supported_sensor(sensor: mi.Sensor) -> None:
-    if sensor.get_medium() is not None:
-        raise NeuralRadiosityError(MEDIA_REFUSAL)
-
-
-def require_supported_scene(graph: Node) -> None:
-    for sensor in graph.object.sensors():
-        require_supported_sensor(sensor)
-    tinted = False
-    for shape in shape_nodes(graph):
-        interior = shape.child("interior_medium")
-        if shape.child("exterior_medium") or (interior and not _only_tints_glass(interior, shape)):
-            raise NeuralRadiosityError(MEDIA_REFUSAL)
-        tinted |= interior is not None
-    if tinted:
-        warn(
-            "The absorbing medium inside the scene's glass is ignored, as 'path' ignores it. "
-            "Only 'volpath' renders that tint."
+def require_supported_sensor(graph: Node, sensor: mi.Sensor) -> None:
+    medium = sensor.get_medium()
+    if medium is not None and medium not in objects_of(graph, mi.Medium):
+        raise NeuralRadiosityError(
+            "The sensor is in a medium that the scene does not have, so the cache knows nothing "
+            "of it. Put the sensor into the scene, or give it the medium of one that is."
         )
+
+
+def require_supported_scene(graph: Node, knows_media: bool) -> None:
+    """Caches of formats 1 to 3 were trained without the scene's media."""
+    if knows_media or not objects_of(graph, mi.Medium):
+        return
+    remedy = "Train it again, for example with 'neural-radiosity train SCENE --start-from OLD'."
+    if scatters(graph):
+        raise NeuralRadiosityError(f"The cache was trained without the scene's media. {remedy}")
+    warn(
+        "The cache is from a release that ignored absorbing media, so the scene's glass "
+        f"keeps no tint. {remedy}"
+    )

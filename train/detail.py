@@ -26,7 +26,9 @@ def contrast(scene: mi.Scene, model: Model, rays: Rays) -> np.ndarray:
     """
 
     def log_light(direction: mi.Vector3f) -> np.ndarray:
-        seen = look_along(scene, model, Rays(rays.origin, direction), dr.opaque(mi.UInt32, 0))
+        seen = look_along(
+            scene, model, Rays(rays.origin, direction, rays.medium), dr.opaque(mi.UInt32, 0)
+        )
         radiance = model.lookup(seen.query, seen.found()).smooth
         light = dr.sum(radiance) / (dr.sum(seen.query.albedo) + 0.01) / model.radiance_unit
         return np.array(dr.select(seen.found(), dr.log(dr.maximum(light, 0) + DARKNESS), dr.nan))

@@ -19,16 +19,22 @@ from neural_radiosity.scenes.reading import Reading
 from neural_radiosity.scenes.support import require_supported_scene
 from neural_radiosity.transport.guiding import Guide
 from neural_radiosity.transport.samples import Samples, mix
-from neural_radiosity.transport.split import sharp_light_pdf
 
+from .audit import held_share
 from .estimate import Estimate, estimate_rhs
+from .focus import Focus
 from .initial import initial_model
-from .origins import starting_rays
+from .needs import sharp_light_pdf
+from .origins import Eye, Rays, immersed, starting_rays
 from .points import Points, Walkers, shape_areas, uniform_points, walk
 from .record import blank_record
 from .settings import Settings
 from .survey import Survey
 from .watchdog import are_finite
+
+# A target takes one more collision in a medium for each so many that a path from there takes.
+COLLISIONS_PER_LEVEL, DEEPEST = 3.0, 6
+OWN_LOOP_STEPS = 500  # the budget that sets the number of photons, where there is no other
 
 
 class RenderingEquation:
@@ -39,7 +45,13 @@ class RenderingEquation:
     """
 
     # What a frozen function must watch.
-    DRJIT_STRUCT: ClassVar = {"scene": object, "model": Model, "source": object, "walkers": Walkers}
+    DRJIT_STRUCT: ClassVar = {
+        "scene": object,
+        "model": Model,
+        "source": object,
+        "walkers": Walkers,
+        "depth": int,
+    }
 
     def __init__(
         self,
@@ -47,23 +59,61 @@ class RenderingEquation:
         settings: Settings | None = None,
         start_from: Model | None = None,
         sensors: Sequence[mi.Sensor] | None = None,
+        resumed: bool = False,
     ) -> None:
+        """A ``resumed`` model keeps its units and its handling of the scene."""
         require_usable_variant()
         reading = Reading.of(scene)
-        require_supported_scene(reading.graph)
         scene = self.scene = reading.scene
-        settings = settings or Settings(guiding=False, sharp_light_pdf=sharp_light_pdf(scene))
-        self.settings = settings
-        self.batched: Evaluation = "batched-half" if settings.half_precision else "batched"
+        self.sensors = list(scene.sensors() if sensors is None else sensors)
         with dr.suspend_grad():
+            settings = settings or Settings(
+                guiding=False, sharp_light_pdf=sharp_light_pdf(reading.graph)
+            )
+            self.settings = settings
+            self.batched: Evaluation = "batched-half" if settings.half_precision else "batched"
             self.fingerprint = reading.fingerprint
-            hints = list(scene.sensors() if sensors is None else sensors)
-            self.starts = starting_rays(scene, hints, settings.seed)
-            self.source = self.starts if settings.points == "walks" else shape_areas(scene)
+            self.eye = Eye.of(scene, self.sensors)
+            rays = starting_rays(scene, self.sensors, settings.seed)
+            if resumed and start_from is not None:
+                self.model = dataclasses.replace(start_from)
+            else:
+                self.model = initial_model(reading.graph, rays, settings, start_from)
+            require_supported_scene(reading.graph, self.model.handling.media)
+            self._start_walks(rays)
             self.walkers = Walkers.unstarted(2)
-            self.model = initial_model(scene, self.starts, settings, start_from)
-            self.survey = Survey.take(scene, self.model, self.starts)
-        self.model.radiance_unit = dr.opaque(mi.Float, self.survey.typical_radiance())
+            self.focus = None
+            if self.model.handling.small_lamp_area:
+                self.focus = Focus(scene, dataclasses.replace(self.model, caustics=None), self.eye)
+                self.model.caustics = self.focus.rough
+            self.resurvey(moved=False)
+        if not resumed:
+            self.model.radiance_unit = dr.opaque(mi.Float, self.survey.typical_radiance())
+
+    def _start_walks(self, rays: Rays) -> None:
+        media = self.model.handling.media
+        self.starts = immersed(self.scene, rays, self.eye) if media else rays
+        if self.settings.points == "area" and media:
+            raise NeuralRadiosityError(
+                "Points uniform by area never lie in the scene's media. Set points to 'walks'."
+            )
+        self.source = self.starts if self.settings.points == "walks" else shape_areas(self.scene)
+
+    def resurvey(self, moved: bool) -> None:
+        """Trace the survey's paths in the scene as it is, in which something may have ``moved``."""
+        if moved:
+            self._start_walks(starting_rays(self.scene, self.sensors, self.settings.seed))
+        self.survey = Survey.take(self.scene, self.model, self.starts)
+        self.depth = min(1 + int(self.survey.collisions / COLLISIONS_PER_LEVEL), DEEPEST)
+
+    def refocus(self, forget: bool) -> None:
+        """Trace the caustics roughly again, if they have changed."""
+        if self.focus is None:
+            return
+        if forget:
+            self.focus.land.forget()
+        if self.focus.scout(self.scene):
+            self.model.caustics = self.focus.rough
 
     @property
     def weights(self) -> Weights:
@@ -81,10 +131,12 @@ class RenderingEquation:
         with dr.suspend_grad():
             if self.settings.points == "area":
                 samples = Samples.grouped(mix(seed, 2), dr.arange(mi.UInt32, count))
-                return Points.at(uniform_points(self.scene, self.source, samples), seed)
+                return Points.at(self.model, uniform_points(self.scene, self.source, samples), seed)
             if dr.width(self.walkers) != count:
                 self.walkers = Walkers.unstarted(count)
-            points, self.walkers = walk(self.scene, self.model, self.source, self.walkers, seed)
+            points, self.walkers = walk(
+                self.scene, self.model, self.source, self.walkers, seed, self.depth
+            )
             dr.eval(points, self.walkers)
             return points
 
@@ -121,6 +173,7 @@ class RenderingEquation:
             self.batched,
             guide,
             white_damping,
+            self.depth,
         )
 
     def cache(self, weights: Mapping[str, Any]) -> RadianceCache:
@@ -130,6 +183,10 @@ class RenderingEquation:
             raise NeuralRadiosityError(
                 "The weights are not finite: training diverged. Lower the learning rate."
             )
+        if self.focus is not None:
+            self.focus.plan(None, OWN_LOOP_STEPS, 0)
+            with dr.suspend_grad():
+                model.caustics = self.focus.advance(self.scene, 1)
         record = blank_record(self.settings)
         record["settings"]["loss"] = "custom:own loop"
         cache = RadianceCache(model, self.fingerprint, record)
@@ -138,10 +195,18 @@ class RenderingEquation:
 
     def verify(self, cache: RadianceCache) -> float:
         """Record, and return, the cache's brightness relative to traced paths."""
-        if cache.model.radiance_unit[0] == 0:
-            return 1.0
+        ratio, model = 1.0, cache.model
         with dr.suspend_grad():
-            ratio, error = self.survey.brightness(cache.model)
-        cache.training["brightness"] = [ratio, error]
+            if self.survey.typical_radiance() > 0:
+                ratio, error = self.survey.brightness(model)
+                cache.training["brightness"] = [ratio, error]
+            if (
+                self.focus is not None
+                and self.focus.volley is not None
+                and not model.handling.media
+            ):
+                cache.training["light_held"] = held_share(
+                    self.scene, model, self.eye, self.focus.volley
+                )
         warn_if_untrustworthy(cache)
         return ratio

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import drjit as dr
@@ -12,11 +12,12 @@ from neural_radiosity.nn.field import Evaluation
 from neural_radiosity.nn.model import Model, Parts
 from neural_radiosity.transport.guiding import Guide
 from neural_radiosity.transport.lanes import take
-from neural_radiosity.transport.rhs import sample_rhs
+from neural_radiosity.transport.rhs import Incidence, sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.split import Split
 
 from .points import Points
+from .survey import idle_guide
 
 # Beyond this width, matrix products beat a network fused into one kernel.
 WIDEST_FUSED = 64
@@ -38,6 +39,27 @@ def fuses(attached: bool, width: int) -> bool:
     return not attached and width <= WIDEST_FUSED
 
 
+def _one_collision_deeper(
+    scene: mi.Scene, model: Model, incidence: Incidence, samples: Samples
+) -> Incidence:
+    """Trace on from collisions, instead of reading the cache there.
+
+    In a dense medium one collision moves light a tiny way, and a tiny error of the network at each
+    would add up to a large one.
+    """
+    points = Points.found_by(model, incidence, samples.key)
+    points.active &= dr.all(incidence.query.facing == 0)
+    lane, sites = dr.arange(mi.UInt32, dr.width(incidence)), points.sites(idle_guide(model))
+    rhs = sample_rhs(scene, Split.of(model), sites, lane, samples)
+    deeper = replace(
+        rhs.incidence,
+        emission=incidence.emission + incidence.weight * rhs.value(mi.Spectrum(0)).total(),
+        weight=incidence.weight * rhs.bounce.weight * rhs.incidence.weight,
+        focused=incidence.focused,
+    )
+    return dr.select(points.active, deeper, incidence)
+
+
 def estimate_rhs(
     scene: mi.Scene,
     model: Model,
@@ -48,15 +70,20 @@ def estimate_rhs(
     batched: Evaluation,
     guide: Guide | None,
     white_damping: mi.Float | float,
+    depth: int,
 ) -> Estimate:
     """Equation 4, with emitter sampling."""
     count, per_buffer = dr.width(points.si), per_point // buffers
     lane = dr.arange(mi.UInt32, count * per_point)
     with dr.suspend_grad():
         samples = Samples.grouped(points.seed, lane, per_buffer)
-        sites = points.si, points.active, guide
-        rhs = sample_rhs(scene, Split.of(model), sites, lane // per_point, samples)
-        whiteness = dr.clip(10 * rhs.incidence.query.albedo - 9, 0, 1)
+        rhs = sample_rhs(scene, Split.of(model), points.sites(guide), lane // per_point, samples)
+        for level in range(1, depth):
+            rhs.incidence = _one_collision_deeper(
+                scene, model, rhs.incidence, samples.fork(~level % 2**32)
+            )
+        on_surface = dr.any(rhs.incidence.query.facing != 0)
+        whiteness = dr.clip(10 * rhs.incidence.query.albedo - 9, 0, 1) & on_surface
         rhs.incidence.weight *= 1 - white_damping * whiteness
 
     query, found = rhs.incidence.query, rhs.incidence.found()
@@ -64,7 +91,7 @@ def estimate_rhs(
         fused = fuses(attached, model.architecture.width)
         cached = (
             model.lookup(query, found) if fused else model.radiance(query, found, batched)
-        ).total()
+        ).total() + model.bounced_caustics(query, found)
 
     finite = dr.all(dr.isfinite(rhs.value(dr.detach(cached)).total()))
     rhs.bounce.weight &= finite

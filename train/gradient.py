@@ -12,6 +12,7 @@ from neural_radiosity.base.replay import Replayed
 from neural_radiosity.nn.field import Weights
 from neural_radiosity.transport.guiding import Guide, guided_share
 from neural_radiosity.transport.samples import mix
+from neural_radiosity.transport.split import Split
 
 from .equation import RenderingEquation
 from .estimate import fuses
@@ -75,7 +76,7 @@ def batch_gradient(
         total += loss_scales["guide"] * (entropy & points.active)
     if equation.settings.points == "walks":
         equation.walkers = follow_light(
-            equation.walkers, points.si, rhs.directions, rhs.from_cache, mix(seed, 3)
+            Split.of(model), equation.walkers, points, rhs.directions, rhs.from_cache, mix(seed, 3)
         )
     logs = [dr.log(1 + level(side)) for side in (lhs, rhs.buffers[0])]
     columns = [dr.select(points.active, 1.0, 0.0), dr.detach(loss), *logs, rhs.dropped]

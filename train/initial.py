@@ -9,16 +9,18 @@ import numpy as np
 from neural_radiosity.base.backend import channel_count
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.model import Model, initial_weights
+from neural_radiosity.scenes.graph import Node
 
 from .extent import inhabited_bounds
+from .needs import handling
 from .origins import Rays
 from .settings import Settings
 
 
-def initial_model(scene: mi.Scene, starts: Rays, settings: Settings, old: Model | None) -> Model:
+def initial_model(graph: Node, starts: Rays, settings: Settings, old: Model | None) -> Model:
     """A model over the scene's bounds, with the weights of ``old`` if there is one."""
     architecture = settings.architecture()
-    center, axes, radius = inhabited_bounds(scene, starts, architecture.edge_resolution > 0)
+    center, axes, radius = inhabited_bounds(graph.object, starts, architecture.edge_resolution > 0)
     model = Model(
         architecture,
         dict(old.weights)
@@ -28,6 +30,7 @@ def initial_model(scene: mi.Scene, starts: Rays, settings: Settings, old: Model 
         mi.Matrix3f(axes.tolist()),
         mi.Float(radius),
         mi.Float(1),
+        handling(graph, radius),
     )
     if old is not None:
         shift = np.abs(np.ravel(old.center) - center).max() + abs(old.radius[0] - radius)

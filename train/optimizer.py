@@ -13,7 +13,7 @@ from drjit.opt import SGD, Adam, Muon
 from neural_radiosity.base.backend import channel_count
 from neural_radiosity.base.internals import LossScaler, moments, set_moments
 from neural_radiosity.base.replay import Replayed
-from neural_radiosity.nn.field import Weights, own_copy
+from neural_radiosity.nn.field import Weights, as_weights, own_copy
 from neural_radiosity.nn.model import GAIN, radiance_field
 
 from .settings import Settings
@@ -124,6 +124,13 @@ class Optimizer:
         ]
         factors = (dr.opaque(mi.Float, factor) for factor in (rate, blend))
         self.average = self._update(learning, gradients, self.average, *factors)
+
+    def shift(self, key: str, change: np.ndarray) -> None:
+        """Add to a weight and to its average."""
+        state, average = self.state(), self.average[key]
+        value = np.array(state[f"{key}/value"]) + np.float32(change)
+        shifted = as_weights({key: np.array(average) + np.float32(change)})
+        self.restore(state | {f"{key}/value": value}, self.average | shifted)
 
     def state(self) -> dict[str, mi.Float]:
         """All that a resumed run needs besides the averaged weights."""

@@ -9,17 +9,39 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.scenes.bounds import anchors
+from neural_radiosity.transport.media import medium_around, medium_of, vacuum
 from neural_radiosity.transport.samples import Samples
 
 RAY_COUNT = 2**17
 # Sensors are hints: most walks start outside their view, and all spread beyond it.
-SHARES = {"view": 0.4, "around": 0.35, "emitters": 0.15, "shapes": 0.1}
+SHARES = {"view": 0.55, "around": 0.27, "emitters": 0.1, "shapes": 0.08}
 
 
 @dataclass
 class Rays:
     origin: mi.Point3f
     direction: mi.Vector3f
+    medium: mi.MediumPtr
+
+
+@dataclass
+class Eye:
+    """A point whose medium is known."""
+
+    position: mi.Point3f
+    medium: mi.MediumPtr
+
+    @staticmethod
+    def of(scene: mi.Scene, sensors: list[mi.Sensor]) -> Eye:
+        """The first sensor, or else a point outside everything."""
+        if sensors:
+            ray, _ = sensors[0].sample_ray_differential(0.0, 0.5, *[mi.Point2f(0.5)] * 2)
+            eye = Eye(ray.o, medium_of(sensors[0]))
+        else:
+            box = scene.bbox()
+            eye = Eye(mi.Point3f(box.max + box.extents() + 1 if box.valid() else 1), vacuum())
+        dr.make_opaque(eye)
+        return eye
 
 
 def _as_rows(ray: mi.Ray3f, count: int) -> np.ndarray:
@@ -84,4 +106,11 @@ def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int) -> Rays:
     rays = np.vstack(rows).astype(np.float32)
     rays = rays[np.isfinite(rays).all(axis=1) & rays[:, 3:].any(axis=1)]
     columns = np.ascontiguousarray(np.resize(rng.permutation(rays), (RAY_COUNT, 6)).T)
-    return Rays(mi.Point3f(columns[:3]), mi.Vector3f(columns[3:]))
+    return Rays(mi.Point3f(columns[:3]), mi.Vector3f(columns[3:]), vacuum())
+
+
+def immersed(scene: mi.Scene, rays: Rays, eye: Eye) -> Rays:
+    """``rays``, each with the medium in which it starts."""
+    medium = medium_around(scene, rays.origin, eye.position, eye.medium)
+    dr.eval(medium)
+    return Rays(rays.origin, rays.direction, medium)

@@ -12,9 +12,10 @@ from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.replay import own_kernel
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model
-from neural_radiosity.transport.guiding import diffuse_share
+from neural_radiosity.transport.guiding import Guide, diffuse_share
 from neural_radiosity.transport.lanes import draw, take
-from neural_radiosity.transport.rhs import Incidence, follow_specular_chain
+from neural_radiosity.transport.media import interaction, medium_towards, vacuum
+from neural_radiosity.transport.rhs import Incidence, Sites, follow_specular_chain
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.scatter import Bounce
 from neural_radiosity.transport.split import Split
@@ -36,7 +37,7 @@ class Walkers:
 
     @staticmethod
     def unstarted(count: int) -> Walkers:
-        rays = Rays(dr.zeros(mi.Point3f, count), dr.zeros(mi.Vector3f, count))
+        rays = Rays(*(dr.zeros(kind, count) for kind in (mi.Point3f, mi.Vector3f, mi.MediumPtr)))
         walkers = Walkers(rays, dr.zeros(mi.Bool, count))
         dr.make_opaque(walkers)
         return walkers
@@ -44,45 +45,57 @@ class Walkers:
 
 @dataclass
 class Points:
-    """A batch of surface points, each seen from one direction."""
+    """A batch of points on surfaces and in media, each seen from one direction."""
 
     si: mi.SurfaceInteraction3f
+    medium: mi.MediumPtr  # through which it is seen
     active: mi.Bool  # whether it lies on a surface that the cache serves
     query: Query
     diffuseness: mi.Float
     seed: mi.UInt32
 
     @staticmethod
-    def at(si: mi.SurfaceInteraction3f, seed: mi.UInt32) -> Points:
-        active = has_lobe(si, mi.BSDFFlags.Smooth)
-        points = Points(si, active, describe(si, active), diffuse_share(si), seed)
+    def at(model: Model, si: mi.SurfaceInteraction3f, seed: mi.UInt32) -> Points:
+        split = Split.of(model)
+        active = split.scatters(si) & ~split.is_uncached(si)
+        points = Points(si, vacuum(), active, describe(si, active), diffuse_share(si), seed)
         dr.eval(points)
         return points
 
     @staticmethod
-    def found_by(incidence: Incidence, seed: mi.UInt32) -> Points:
+    def found_by(model: Model, incidence: Incidence, seed: mi.UInt32) -> Points:
         def surface(ray: mi.Ray3f, hit: mi.PreliminaryIntersection3f, active: mi.Bool) -> Any:
-            si = hit.compute_surface_interaction(ray, mi.RayFlags.All, active)
+            si = interaction(Split.of(model), ray, hit, active)
             return si, diffuse_share(si)
 
-        active = incidence.found()
-        dr.schedule(incidence.query)
-        si, diffuseness = own_kernel(surface, incidence.ray, incidence.hit, active)
-        return Points(si, active, incidence.query, diffuseness, seed)
+        active, arrival = incidence.found(), incidence.arrival
+        dr.schedule(incidence.query, arrival.medium)
+        si, diffuseness = own_kernel(surface, arrival.ray, arrival.hit, active)
+        return Points(si, arrival.medium, active, incidence.query, diffuseness, seed)
+
+    def sites(self, guide: Guide | None) -> Sites:
+        return Sites(self.si, self.medium, self.active, guide)
+
+    def ray_towards(self, split: Split, direction: mi.Vector3f) -> Rays:
+        ray = self.si.spawn_ray(direction)
+        return Rays(ray.o, ray.d, medium_towards(split, self.si, direction, self.medium))
 
 
 def look_along(scene: mi.Scene, model: Model, rays: Rays, seed: mi.UInt32) -> Incidence:
     """The first surface with a smooth lobe that each ray meets, behind any mirrors and glass."""
     samples = Samples.grouped(seed, dr.arange(mi.UInt32, dr.width(rays)))
-    bounce = Bounce.along(mi.Ray3f(rays.origin, rays.direction))
+    bounce = Bounce.along(mi.Ray3f(rays.origin, rays.direction), rays.medium)
     active = dr.any(rays.direction != 0)
     return follow_specular_chain(scene, Split.of(model), bounce, samples, active)
 
 
 def walk(
-    scene: mi.Scene, model: Model, starts: Rays, walkers: Walkers, seed: mi.UInt32
+    scene: mi.Scene, model: Model, starts: Rays, walkers: Walkers, seed: mi.UInt32, depth: int
 ) -> tuple[Points, Walkers]:
-    """Move each walker to its next surface with a smooth lobe, restarting those that are lost."""
+    """Move each walker to its next surface with a smooth lobe, restarting those that are lost.
+
+    Where targets are ``depth`` collisions deep, walks must get that far into the medium too.
+    """
     count = dr.width(walkers)
     # Two rays for each walker, so that one that leaves the scene has a fresh start at hand.
     lane = dr.arange(mi.UInt32, 2 * count)
@@ -96,39 +109,41 @@ def walk(
 
     first = dr.arange(mi.UInt32, count)
     chosen = dr.select(take(seen.found(), first), first, first + count)
-    points = Points.found_by(take(seen, chosen), seed)
-    return points, _onwards(points, Samples.grouped(mix(seed, 5), first))
+    points = Points.found_by(model, take(seen, chosen), seed)
+    return points, _onwards(Split.of(model), points, depth, Samples.grouped(mix(seed, 5), first))
 
 
-def _onwards(points: Points, samples: Samples) -> Walkers:
+def _onwards(split: Split, points: Points, depth: int, samples: Samples) -> Walkers:
     """Walks go on as if surfaces were matte, which saves compiling every BSDF once more."""
-    si = points.si
-    through = has_lobe(si, mi.BSDFFlags.Transmission) & (samples.shared(1) < 0.5)
+    si, inside = points.si, split.in_medium(points.si)
+    through = (has_lobe(si, mi.BSDFFlags.Transmission) | inside) & (samples.shared(1) < 0.5)
     side = dr.select(through, -si.wi.z, si.wi.z)
     outward = dr.mulsign(mi.warp.square_to_cosine_hemisphere(samples.square(2)), side)
-    ray = si.spawn_ray(si.to_world(outward))
-    alive = points.active & (dr.max(points.query.albedo) > 0) & dr.all(dr.isfinite(ray.d))
-    return Walkers(Rays(ray.o, ray.d), alive & (samples.shared(0) >= RESTART_PROBABILITY))
+    rays = points.ray_towards(split, si.to_world(outward))
+    alive = points.active & (dr.max(points.query.albedo) > 0) & dr.all(dr.isfinite(rays.direction))
+    restart = RESTART_PROBABILITY / dr.select(inside, float(depth) ** 1.5, 1.0)
+    return Walkers(rays, alive & (samples.shared(0) >= restart))
 
 
 def follow_light(
+    split: Split,
     walkers: Walkers,
-    si: mi.SurfaceInteraction3f,
+    points: Points,
     directions: mi.Vector3f,
     light: mi.Float,
     seed: mi.UInt32,
 ) -> Walkers:
-    """Send some walkers at ``si`` along an incident sample, drawn by the ``light`` that it brought.
+    """Send some walkers along an incident sample of ``points``, drawn by its ``light``.
 
     A relative loss neglects small, bright places, such as a lamp's reflection in a floor. Unless
     they get points in proportion to the light that they pass on, the whole room ends up dark.
     """
     count = dr.width(walkers)
     chosen, total = draw(light, count, dr.width(light) // count, seed)
-    ray = si.spawn_ray(take(directions, chosen))
+    rays = points.ray_towards(split, take(directions, chosen))
     chance = Samples.grouped(mix(seed, 0), dr.arange(mi.UInt32, count)).shared(0)
     follows = (total > 0) & (chance < FOLLOW_PROBABILITY)
-    return Walkers(dr.select(follows, Rays(ray.o, ray.d), walkers.rays), walkers.alive)
+    return Walkers(dr.select(follows, rays, walkers.rays), walkers.alive)
 
 
 def shape_areas(scene: mi.Scene) -> mi.DiscreteDistribution:

@@ -32,30 +32,42 @@ ROULETTE = 7  # a dimension that the right-hand side leaves free
 class Paths:
     points: Points
     throughput: mi.Spectrum
-    radiance: mi.Float
+    radiance: mi.Spectrum
+    collisions: mi.Float  # in media, each weighted by the throughput
+
+
+def idle_guide(model: Model) -> Guide | None:
+    """A guide that nothing follows makes a bounce the very kernel that training needs."""
+    return Guide(Mixture.even(), mi.Float(0)) if model.architecture.guiding else None
 
 
 def _extend(scene: mi.Scene, model: Model, paths: Paths, roulette: mi.Bool) -> Paths:
     """``paths``, one bounce longer."""
     points, lane = paths.points, dr.arange(mi.UInt32, dr.width(paths))
-    # A guide that nothing follows makes these the very kernels that training needs.
-    guide = Guide(Mixture.even(), mi.Float(0)) if model.architecture.guiding else None
+    split, inside = Split.of(model), Split.of(model).in_medium(points.si)
     samples = Samples.grouped(points.seed, lane, PATHS_PER_RAY)
-    rhs = sample_rhs(scene, Split.of(model), (points.si, points.active, guide), lane, samples)
-    lamps = dr.mean(paths.throughput * rhs.value(mi.Spectrum(0)).total())
+    rhs = sample_rhs(scene, split, points.sites(idle_guide(model)), lane, samples)
+    caustics = model.bounced_caustics(rhs.incidence.query, rhs.incidence.found())
+    lamps = paths.throughput * rhs.value(caustics).total()
+    collisions = paths.collisions + (dr.mean(paths.throughput) & inside)
     throughput = paths.throughput * rhs.bounce.weight * rhs.incidence.weight
-    survival = dr.select(roulette, survival_probability(throughput, mi.Float(1)), 1)
-    points = Points.found_by(rhs.incidence, points.seed)
+    most = dr.select(inside, 0.995, 0.95)
+    survival = dr.select(roulette, survival_probability(throughput, mi.Float(1), most), 1)
+    points = Points.found_by(model, rhs.incidence, points.seed)
     points.active &= (samples.line(ROULETTE) < survival) & dr.all(dr.isfinite(throughput))
     radiance = paths.radiance + (lamps & dr.isfinite(lamps))
-    return Paths(points, (throughput / survival) & points.active, radiance)
+    return Paths(points, (throughput / survival) & points.active, radiance, collisions)
+
+
+def _nothing(count: int) -> tuple[mi.Spectrum, mi.Float]:
+    return dr.zeros(mi.Spectrum, count), dr.zeros(mi.Float, count)
 
 
 def _traced(scene: mi.Scene, model: Model, points: Points) -> np.ndarray:
-    """The radiance that ``points`` scatter, by paths that take one bounce at a time."""
+    """Rows of the radiance that ``points`` scatter, and a last one of their paths' collisions."""
     owner = np.repeat(np.arange(SURVEY_RAYS), PATHS_PER_RAY)
-    paths = Paths(points, dr.ones(mi.Spectrum, len(owner)), dr.zeros(mi.Float, len(owner)))
-    total, depth = np.zeros(SURVEY_RAYS), 0
+    paths = Paths(points, dr.ones(mi.Spectrum, len(owner)), *_nothing(len(owner)))
+    total, depth = np.zeros((len(paths.radiance) + 1, SURVEY_RAYS)), 0
     # The few long paths move to narrower arrays. A recording serves one width only.
     for narrower in (len(owner) // 16, 0):
         extend = Replayed(_extend)
@@ -63,11 +75,13 @@ def _traced(scene: mi.Scene, model: Model, points: Points) -> np.ndarray:
             paths.points.seed, depth = dr.opaque(mi.UInt32, depth + 1), depth + 1
             dr.make_opaque(paths)
             paths = extend(scene, model, paths, dr.opaque(mi.Bool, depth >= ROULETTE_DEPTH))
-        total += np.bincount(owner, np.array(paths.radiance), SURVEY_RAYS)
+        total += [
+            np.bincount(owner, row, SURVEY_RAYS) for row in (*paths.radiance, paths.collisions)
+        ]
         if narrower:
             kept = np.argsort(~np.array(paths.points.active), kind="stable")[:narrower]
             owner, paths = owner[kept], take(paths, mi.UInt32(kept.astype(np.uint32)))
-            paths.radiance = dr.zeros(mi.Float, narrower)
+            paths.radiance, paths.collisions = _nothing(narrower)
     return total / PATHS_PER_RAY
 
 
@@ -77,7 +91,12 @@ class Survey:
 
     query: Query
     active: mi.Bool
-    scattered: np.ndarray
+    channels: np.ndarray
+    collisions: float  # that follow a point in a medium, on average
+
+    @property
+    def scattered(self) -> np.ndarray:
+        return self.channels.mean(axis=0)
 
     @staticmethod
     def take(scene: mi.Scene, model: Model, starts: Rays) -> Survey:
@@ -85,21 +104,33 @@ class Survey:
         seed = dr.opaque(mi.UInt32, 0)
         seen = look_along(scene, model, rays, seed)
         owner = dr.arange(mi.UInt32, SURVEY_RAYS * PATHS_PER_RAY) // PATHS_PER_RAY
-        points = Points.found_by(take(seen, owner), seed)
-        return Survey(seen.query, seen.found(), _traced(scene, model, points))
+        points = Points.found_by(model, take(seen, owner), seed)
+        rows = _traced(scene, model, points)
+        inside = np.array(seen.found() & dr.all(seen.query.facing == 0))
+        collisions = rows[-1][inside].sum() / max(1, inside.sum())
+        return Survey(seen.query, seen.found(), rows[:-1], float(collisions))
 
     def typical_radiance(self) -> float:
         """Zero if no smooth surface is lit, so that there is nothing to learn."""
         lit = self.scattered[self.scattered > 0]
         return float(np.quantile(lit, 0.4)) if len(lit) else 0.0
 
-    def brightness(self, model: Model) -> tuple[float, float]:
-        """The cache's radiance over the traced one, and the standard error of that ratio."""
+    def _compared(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """Cached and traced radiance, by channel and point."""
         radiance = model.lookup(self.query, self.active).total()
-        cached = np.maximum(np.array(dr.mean(radiance), np.float64), 0)
-        # Weights that do not depend on the paths' noise keep the ratio unbiased.
-        weight = 1 / (cached + self.typical_radiance())
-        cached, traced = weight * cached, weight * self.scattered
+        cached = np.maximum(np.array(radiance, np.float64), 0)
+        # Weights that do not depend on the paths' noise keep their ratio unbiased.
+        weight = 1 / (cached.mean(axis=0) + self.typical_radiance() + 1e-30)
+        return weight * cached, weight * self.channels
+
+    def ratios(self, model: Model) -> np.ndarray:
+        """The cache's radiance over the traced one, in each channel."""
+        cached, traced = (side.sum(axis=1) + 1e-12 for side in self._compared(model))
+        return cached / traced
+
+    def brightness(self, model: Model) -> tuple[float, float]:
+        """The same for all channels together, and its standard error."""
+        cached, traced = (side.mean(axis=0) for side in self._compared(model))
         ratio = cached.sum() / traced.sum()
         error = np.sqrt(np.square(cached - ratio * traced).sum()) / traced.sum()
         return float(ratio), float(error)

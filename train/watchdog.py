@@ -40,6 +40,10 @@ class Watchdog:
 
     def __init__(self, optimizer: Optimizer, record: Record, survey: Survey) -> None:
         self.optimizer, self.record = optimizer, record
+        self.expect(survey)
+
+    def expect(self, survey: Survey) -> None:
+        """Judge by ``survey`` from now on, and never go back beyond this step."""
         lit = survey.scattered[survey.scattered > 0]
         # A geometric mean never exceeds the arithmetic one, which the survey traced.
         mean = lit.mean() / survey.typical_radiance() if len(lit) else 1

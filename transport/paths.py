@@ -12,24 +12,26 @@ from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model
 
 from .guiding import Guide, diffuse_share, guided_share
+from .media import fly, interaction
 from .packets import where
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
 from .split import Split
-from .surface import describe, has_lobe
+from .surface import has_lobe
 
-EMITTER, DIRECTION, LOBE, ROULETTE = range(4)
+EMITTER, DIRECTION, LOBE, ROULETTE, ABSORPTION = range(5)
 # A reflection through lobes this narrow still shows the detail of what it reflects.
 MIRROR_LIKE_PDF = 50.0
 
 
 @dataclass
 class Vertex:
-    """A hit on a surface with a smooth lobe, and how the path got there."""
+    """A hit on a surface with a smooth lobe or a collision, and how the path got there."""
 
     si: mi.SurfaceInteraction3f
     query: Query
     active: mi.Bool
+    in_medium: mi.Bool
     bounces: mi.UInt32  # earlier bounces off smooth lobes
     widest_pdf: mi.Float  # the lowest density among them
     throughput: mi.Spectrum
@@ -44,6 +46,10 @@ class Plan:
     smooth: mi.Float
     sharp: mi.Float
 
+    @staticmethod
+    def all_traced() -> Plan:
+        return Plan(mi.Spectrum(0), mi.Float(1), mi.Float(1))
+
 
 @dataclass(frozen=True)
 class Strategy:
@@ -51,6 +57,7 @@ class Strategy:
 
     plan: Callable[[Model, Vertex], Plan]
     guided: bool = False
+    exact: bool = False  # see Split
     sharp_only: bool = False  # a promise that no plan traces the smooth part
 
 
@@ -61,6 +68,10 @@ class Source:
     normal: mi.Vector3f
     distance: mi.Float
     tint: mi.Spectrum  # by which its texture multiplies the traced light
+
+    @staticmethod
+    def none() -> Source:
+        return Source(mi.Vector3f(0), mi.Float(0), mi.Spectrum(0))
 
 
 @dataclass
@@ -91,17 +102,19 @@ def skip_area_emitters(
     return ray, hit
 
 
-def _guide(model: Model, vertex: Vertex, active: mi.Bool) -> Guide | None:
+def render_guide(
+    model: Model, si: mi.SurfaceInteraction3f, query: Query, active: mi.Bool
+) -> Guide | None:
     if not model.architecture.guiding:
         return None
     # Less than in training: a poor guide must not leave a picture much noisier than path's.
     most = min(model.architecture.guided_share, 0.5)
-    share = guided_share(vertex.si, dr.square(diffuse_share(vertex.si)), most)
-    return Guide(model.guide(vertex.query, active), share)
+    share = guided_share(si, dr.square(diffuse_share(si)), most)
+    return Guide(model.guide(query, active), share)
 
 
-def _vertex_query(si: mi.SurfaceInteraction3f, smooth: mi.Bool) -> Query:
-    return where(smooth, lambda: describe(si, smooth), Query.nowhere())
+def vertex_query(split: Split, si: mi.SurfaceInteraction3f, smooth: mi.Bool) -> Query:
+    return where(smooth, lambda: split.query(si, smooth), Query.nowhere())
 
 
 @dr.syntax
@@ -110,18 +123,19 @@ def trace(
     model: Model,
     strategy: Strategy,
     ray: mi.Ray3f,
+    medium: mi.MediumPtr,
     samples: Samples,
     active: mi.Bool,
     hide_emitters: bool = False,
     rr_depth: int = 5,
 ) -> Light:
-    split = Split.of(model)
+    split = Split.of(model, strategy.exact)
     if dr.hint(hide_emitters, mode="scalar"):
         ray, hit = skip_area_emitters(scene, ray, active)
     else:
         hit = scene.ray_intersect_preliminary(ray, True, active=active)
 
-    bounce = Bounce.along(ray)
+    bounce = Bounce.along(ray, medium)
     active = mi.Bool(active)
     depth = mi.UInt32(0)
     bounces = mi.UInt32(0)
@@ -130,26 +144,29 @@ def trace(
     throughput = mi.Spectrum(1)
     eta = mi.Float(1)
     distance = mi.Float(0)
-    source = Source(mi.Vector3f(0), mi.Float(0), mi.Spectrum(0))
+    source = Source.none()
     crisp = mi.Spectrum(0)
     first = mi.Spectrum(0)
     later = mi.Spectrum(0)
     opaque = mi.Bool(not hide_emitters and scene.environment() is not None)
 
     while dr.hint(active, label="camera path", exclude=[scene, model, strategy, split, samples]):
-        si = hit.compute_surface_interaction(bounce.ray)
         here = samples.fork(depth)
+        hit, passed = fly(split, bounce.medium, bounce.ray, hit, here)
+        si = interaction(split, bounce.ray, hit)
+        throughput *= passed
 
-        smooth = has_lobe(si, mi.BSDFFlags.Smooth)
+        smooth, inside, uncached = split.scatters(si), split.in_medium(si), split.is_uncached(si)
+        query = vertex_query(split, si, smooth)
         vertex = Vertex(
-            si, _vertex_query(si, smooth), smooth, bounces, widest_pdf, throughput, here
+            si, query, smooth & ~uncached, inside, bounces, widest_pdf, throughput, here
         )
-        plan = strategy.plan(model, vertex)
+        plan = dr.select(uncached, Plan.all_traced(), strategy.plan(model, vertex))
         traces_smooth = smooth & (plan.smooth > 0)
         traces_sharp = smooth & (plan.sharp > 0)
-        traces_lobe = traces_smooth | (traces_sharp & has_lobe(si, mi.BSDFFlags.Glossy))
-        guide = _guide(model, vertex, traces_smooth) if strategy.guided else None
-        scatterer = Scatterer(si, split, guide, strategy.sharp_only)
+        traces_lobe = traces_smooth | (traces_sharp & split.is_glossy(si))
+        guide = render_guide(model, si, query, traces_smooth) if strategy.guided else None
+        scatterer = Scatterer(si, split, guide, strategy.sharp_only, bounce.medium, uncached)
         lit = traces_lobe | (traces_sharp & split.traces_lights())
         direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=depth == 0), lit)
         emission = throughput * emitted(scene, si, split, bounce)
@@ -164,17 +181,18 @@ def trace(
         first += (emission & lights_seen) + (scattered & seen)
         later += (emission & ~lights_seen) + (scattered & ~seen)
         was_seen = seen
-        distance += si.t
+        distance += si.t & ~inside  # a collision's is random, and tells the denoiser nothing
         coated = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Glossy)
-        tint = throughput * dr.select(coated, 1, vertex.query.albedo)
-        source = dr.select(unblurred & lit, Source(vertex.query.normal, distance, tint), source)
+        tint = throughput * dr.select(coated, 1, query.albedo)
+        source = dr.select(unblurred & lit, Source(query.normal, distance, tint), source)
 
         active = traces_lobe | has_lobe(si, mi.BSDFFlags.Delta)
         picks_lobe = has_lobe(si, mi.BSDFFlags.Delta) | strategy.guided
         lobe_sample = here.square(LOBE, ordered=(depth == 0) & picks_lobe).x
         direction_sample = here.square(DIRECTION, ordered=(depth == 0) & ~picks_lobe)
-        bounce = scatterer.bounce(lobe_sample, direction_sample, active)
-        opaque |= si.is_valid() & ~bounce.null
+        bounce = scatterer.bounce(lobe_sample, direction_sample, active).after(bounce, split)
+        absorbed = (here.line(ABSORPTION) > dr.mean(passed)) & split.handling.media
+        opaque |= (si.is_valid() & ~bounce.null) | absorbed
         traced = plan.smooth * bounce.weight + (plan.sharp - plan.smooth) * bounce.sharp_weight
         throughput *= dr.select(bounce.delta, bounce.weight, traced)
         eta *= bounce.eta
@@ -183,7 +201,7 @@ def trace(
         widest_pdf = dr.select(bounce.delta, widest_pdf, dr.minimum(widest_pdf, bounce.pdf))
 
         # Light that is trapped in a pane's edge takes many reflections to come out.
-        most = dr.select(bounces == 0, 0.99, 0.95)
+        most = dr.select((bounces == 0) | inside, 0.99, 0.95)
         spared = (depth < rr_depth) | (~bounce.delta & (plan.smooth > 1))  # by its own roulette
         survival = dr.select(spared, 1, survival_probability(throughput, eta, most))
         active &= (dr.max(throughput) > 0) & (here.line(ROULETTE) < survival)
@@ -191,5 +209,5 @@ def trace(
         hit = scene.ray_intersect_preliminary(bounce.ray, False, active=active)
 
     finite = dr.all(dr.isfinite(crisp + first + later + source.tint))
-    source = dr.select(finite, source, dr.zeros(Source))
+    source = dr.select(finite, source, Source.none())
     return Light(crisp & finite, first & finite, later & finite, opaque, source)

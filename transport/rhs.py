@@ -13,14 +13,32 @@ from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Parts
 
 from .guiding import Guide
+from .lamps import left_to_photons
 from .lanes import take
+from .media import fly, interaction, vacuum
 from .samples import Samples
-from .scatter import Bounce, Scatterer, delta_bounce, emitted, survival_probability
+from .scatter import Bounce, Scatterer, emitted, specular_bounce, survival_probability
 from .split import Split
-from .surface import describe, has_lobe
 
 EMITTER, DIRECTION, LOBE, CHOICE = range(4)
 ROULETTE_DEPTH = 5
+
+
+@dataclass
+class Arrival:
+    """The last ray of a chain, and the surface or collision that it found."""
+
+    ray: mi.Ray3f
+    hit: mi.PreliminaryIntersection3f
+    medium: mi.MediumPtr
+    # For photons: the chain's relative index of refraction, and whether it left a straight line.
+    eta: mi.Float
+    bent: mi.Bool
+
+    @staticmethod
+    def nowhere() -> Arrival:
+        ray, hit = dr.zeros(mi.Ray3f), dr.zeros(mi.PreliminaryIntersection3f)
+        return Arrival(ray, hit, vacuum(), mi.Float(1), mi.Bool(False))
 
 
 @dataclass
@@ -30,8 +48,8 @@ class Incidence:
     emission: mi.Spectrum
     weight: mi.Spectrum
     query: Query
-    ray: mi.Ray3f  # the last one of the chain, and its hit, which the query describes
-    hit: mi.PreliminaryIntersection3f
+    arrival: Arrival
+    focused: mi.Spectrum  # further emission, which photons have brought to the smooth part
 
     def found(self) -> mi.Bool:
         return dr.max(self.weight) > 0
@@ -52,11 +70,22 @@ class RightHandSide:
     def value(self, cached: mi.Spectrum) -> Parts:
         incident, bounce = self.incident(cached), self.bounce
         smooth = self.direct.smooth + (bounce.weight - bounce.sharp_weight) * incident
-        return Parts(smooth, self.direct.sharp + bounce.sharp_weight * incident)
+        sharp = self.direct.sharp + bounce.sharp_weight * (incident + self.incidence.focused)
+        return Parts(smooth, sharp)
+
+
+@dataclass
+class Sites:
+    """Surfaces and collisions that scatter light."""
+
+    si: mi.SurfaceInteraction3f
+    medium: mi.MediumPtr  # through which each was reached
+    active: mi.Bool
+    guide: Guide | None
 
 
 @dr.syntax
-def _follow_specular_chain(
+def specular_chain(
     scene: mi.Scene, split: Split, bounce: Bounce, samples: Samples, active: mi.Bool
 ) -> Incidence:
     """Follow a ray through mirrors, glass and cut-outs to where the cache knows the radiance.
@@ -65,61 +94,70 @@ def _follow_specular_chain(
     keeps one, so that the network runs once per sample, outside the loop, and can be
     differentiated.
     """
+    photons = split.handling.small_lamp_area > 0
+    from_surface = dr.any(bounce.origin.n != 0)
     bounce = dr.copy(bounce)
     active = mi.Bool(active)
     depth = mi.UInt32(0)
     throughput = mi.Spectrum(1)
     eta = mi.Float(1)
+    bent = mi.Bool(False)
     emission = mi.Spectrum(0)
+    focused = mi.Spectrum(0)
     kept = Query.nowhere()
-    kept_ray, kept_hit = dr.zeros(mi.Ray3f), dr.zeros(mi.PreliminaryIntersection3f)
+    arrival = Arrival.nowhere()
     kept_tint = mi.Spectrum(0)
     candidates = mi.Float(0)
 
     while dr.hint(active, label="specular chain", exclude=[scene, split, samples]):
-        hit = scene.ray_intersect_preliminary(bounce.ray, False)
-        si = hit.compute_surface_interaction(bounce.ray)
-        emission += throughput * emitted(scene, si, split, bounce)
         here = samples.fork(depth)
-        choice = here.square(CHOICE)
+        hit = scene.ray_intersect_preliminary(bounce.ray, False)
+        hit, passed = fly(split, bounce.medium, bounce.ray, hit, here)
+        si = interaction(split, bounce.ray, hit)
+        throughput *= passed
+        light = throughput * emitted(scene, si, split, bounce)
+        if dr.hint(photons, mode="scalar"):
+            taken = left_to_photons(scene, split, si, bent & from_surface & (dr.max(light) > 0))
+            focused, light = focused + (light & taken), light & ~taken
+        emission += light
 
-        importance = dr.select(has_lobe(si, mi.BSDFFlags.Smooth), dr.max(throughput), 0)
+        choice, uncached = here.square(CHOICE), split.is_uncached(si)
+        importance = dr.select(split.scatters(si) & ~uncached, dr.max(throughput), 0)
         candidates += importance
         keep = choice.x * candidates < importance
-        kept = dr.select(keep, describe(si, keep), kept)
-        kept_ray, kept_hit = dr.select(keep, (bounce.ray, hit), (kept_ray, kept_hit))
+        kept = dr.select(keep, split.query(si, keep), kept)
+        reached = Arrival(bounce.ray, hit, bounce.medium, eta if photons else arrival.eta, bent)
+        arrival = dr.select(keep, reached, arrival)
         kept_tint = dr.select(keep, throughput / importance, kept_tint)
 
-        active = has_lobe(si, mi.BSDFFlags.Delta)
-        bounce = delta_bounce(si, here.line(LOBE), here.square(DIRECTION), active)
+        bounce = specular_bounce(
+            split, si, bounce, here.line(LOBE), here.square(DIRECTION), uncached
+        )
+        bent |= ~(bounce.null & split.handling.clear_shadows) & photons
         throughput *= bounce.weight
         eta *= bounce.eta
         depth += 1
         survival = dr.select(depth < ROULETTE_DEPTH, 1, survival_probability(throughput, eta))
         # A faint reflection off a cached surface, such as that of plastic, is seldom worth a ray.
         survival *= dr.select(importance > 0, dr.minimum(2 * dr.max(bounce.weight), 1), 1)
-        active &= bounce.delta & (dr.max(throughput) > 0) & (choice.y < survival)
+        active = (dr.max(throughput) > 0) & (choice.y < survival)
         throughput /= survival
 
-    return Incidence(emission, kept_tint * candidates, kept, kept_ray, kept_hit)
+    return Incidence(emission, kept_tint * candidates, kept, arrival, focused)
 
 
 def follow_specular_chain(
     scene: mi.Scene, split: Split, bounce: Bounce, samples: Samples, active: mi.Bool
 ) -> Incidence:
-    """What ``bounce`` finds. Walks, right-hand sides and the survey share this one kernel."""
-    return own_kernel(partial(_follow_specular_chain, scene, split), bounce, samples, active)
+    """What ``bounce`` finds. Walks, right-hand sides, photons and the survey share this kernel."""
+    return own_kernel(partial(specular_chain, scene, split), bounce, samples, active)
 
 
 def _scatter(
-    scene: mi.Scene,
-    split: Split,
-    sites: tuple[mi.SurfaceInteraction3f, mi.Bool, Guide | None],
-    site: mi.UInt32,
-    samples: Samples,
+    scene: mi.Scene, split: Split, sites: Sites, site: mi.UInt32, samples: Samples
 ) -> tuple[Parts, Bounce, mi.Bool]:
-    si, active, guide = take(list(sites), site)
-    scatterer = Scatterer(si, split, guide)
+    sites = take(sites, site)
+    scatterer, active = Scatterer(sites.si, split, sites.guide, medium=sites.medium), sites.active
     direct = scatterer.direct_light(scene, samples.square(EMITTER), active)
     bounce = scatterer.bounce(
         samples.square(LOBE, ordered=True).x, samples.square(DIRECTION), active
@@ -130,16 +168,9 @@ def _scatter(
 
 
 def sample_rhs(
-    scene: mi.Scene,
-    split: Split,
-    sites: tuple[mi.SurfaceInteraction3f, mi.Bool, Guide | None],
-    site: mi.UInt32,
-    samples: Samples,
+    scene: mi.Scene, split: Split, sites: Sites, site: mi.UInt32, samples: Samples
 ) -> RightHandSide:
-    """Sample the light that smooth lobes scatter. Each lane takes its ``site`` of the ``sites``.
-
-    Those are surfaces, whether each is in use, and their guide.
-    """
+    """Sample the light that smooth lobes scatter. Each lane takes its ``site`` of the ``sites``."""
     sites = materialised(sites)
     direct, bounce, active = own_kernel(partial(_scatter, scene, split, sites), site, samples)
     incidence = follow_specular_chain(scene, split, bounce, samples, active)

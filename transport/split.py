@@ -11,16 +11,16 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.nn.architecture import NEVER, Architecture
+from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.nn.field import Query
+from neural_radiosity.nn.handling import Handling
 from neural_radiosity.nn.model import Model
 
-from .samples import Samples
-from .surface import has_lobe
+from .packets import where
+from .surface import describe, has_lobe, is_bare
 
 # A microfacet lobe's density peaks near 1 / (4 pi alpha^2 cos): these are alphas of 0.14 and 0.11.
 WIDE_PEAK, NARROW_PEAK = 4.0, 6.5
-SUN_PDF = 200.0
-MOST_TRACED_LIGHTS = 16
 
 
 def all_but_diffuse() -> mi.BSDFContext:
@@ -34,11 +34,38 @@ class Split:
     """Where a cache draws the line between its two parts."""
 
     architecture: Architecture
-    weighted_lights: bool = False
+    handling: Handling = Handling()  # noqa: RUF009
+    exact: bool = False  # whether media are crossed without bias, at the price of noise
 
     @staticmethod
-    def of(model: Model) -> Split:
-        return Split(model.architecture, model.weighted_lights)
+    def of(model: Model, exact: bool = False) -> Split:
+        return Split(model.architecture, model.handling, exact)
+
+    def in_medium(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
+        return si.is_valid() & (si.shape == None) & self.handling.media  # noqa: E711
+
+    def scatters(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
+        """Whether ``si`` has a smooth lobe or a phase function."""
+        return has_lobe(si, mi.BSDFFlags.Smooth) | self.in_medium(si)
+
+    def is_glossy(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
+        """Whether ``si`` may have a sharp lobe."""
+        directed = self.in_medium(si) & self.handling.directed_media
+        return has_lobe(si, mi.BSDFFlags.Glossy) | directed
+
+    def is_uncached(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
+        """Whether the smooth lobes at ``si`` are traced, as delta lobes are."""
+        if not self.handling.traced_glass:
+            return mi.Bool(False)
+        glossy = has_lobe(si, mi.BSDFFlags.Glossy)
+        return where(glossy, lambda: is_bare(si.bsdf(), si, glossy), mi.Bool(False))
+
+    def query(self, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
+        """For a medium, the cache holds in-scattered radiance, without the albedo."""
+        collision = Query.nowhere()
+        collision.position, collision.direction, collision.albedo = si.p, si.wi, mi.Spectrum(1)
+        collision.glossy = mi.Float(float(self.handling.directed_media))
+        return dr.select(self.in_medium(si), collision, describe(si, active))
 
     def traces_lights(self) -> bool:
         return self.architecture.traces_lights()
@@ -68,7 +95,7 @@ class Split:
         if not self.traces_lights():
             return mi.Float(0)
         weights = [each.sampling_weight() for each in scene.emitters()]
-        if len(set(weights)) > 1 and not self.weighted_lights:
+        if len(set(weights)) > 1 and not self.handling.weighted_lights:
             # The density as if all emitters were picked alike: the light does not depend on that.
             even_pdf = emitter_pdf * float(np.mean(weights)) / emitter.sampling_weight()
             emitter_pdf = dr.select(emitter_pdf > 0, even_pdf, 0)
@@ -87,25 +114,11 @@ def sharp_lobe(
     outgoing: mi.Vector3f,
     value: mi.Spectrum,
     pdf: mi.Float,
-    active: mi.Bool,
+    glossy: mi.Bool,
 ) -> tuple[mi.Spectrum, mi.Float]:
     """The sharp part of the BSDF's ``value``, and the density of sampling glossy lobes only."""
-    glossy = active & has_lobe(si, mi.BSDFFlags.Glossy)
     mixed = glossy & has_lobe(si, mi.BSDFFlags.Diffuse)
     glossy_only = si.bsdf().eval_pdf(all_but_diffuse(), si, outgoing, mixed)
     value, pdf = dr.select(mixed, glossy_only, (value, pdf))
+    pdf = dr.detach(pdf)
     return (value * sharp_lobe_share(threshold, pdf)) & glossy, pdf & glossy
-
-
-def sharp_light_pdf(scene: mi.Scene) -> float:
-    """Where a few lights cast hard shadows, those are worth a shadow ray at render time."""
-    emitters, sky = scene.emitters(), scene.environment()
-    if len(emitters) > MOST_TRACED_LIGHTS:
-        return NEVER
-    if any(emitter.flags() & mi.EmitterFlags.Delta for emitter in emitters):
-        return SUN_PDF
-    if sky is None:
-        return NEVER
-    samples = Samples.grouped(mi.UInt32(0), dr.arange(mi.UInt32, 256), 256)
-    sample, _ = sky.sample_direction(dr.zeros(mi.Interaction3f), samples.square(0))
-    return SUN_PDF if np.mean(np.array(sample.pdf) > 2 * SUN_PDF * len(emitters)) > 0.05 else NEVER

@@ -5,6 +5,7 @@ from __future__ import annotations
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model, Parts
 
 from .guiding import diffuse_share
@@ -15,30 +16,37 @@ from .paths import MIRROR_LIKE_PDF, Plan, Strategy, Vertex
 WIDE_PDF = 0.5
 
 
-def read_cache(model: Model, vertex: Vertex, wanted: mi.Bool | bool = True) -> Parts:
-    """The cache at the vertex."""
-    active = vertex.active & wanted
-    parts = where(active, lambda: model.radiance(vertex.query, active), Parts.black())
+def read_network(model: Model, query: Query, active: mi.Bool) -> Parts:
+    parts = where(active, lambda: model.radiance(query, active), Parts.black())
     smooth = dr.maximum(parts.smooth, 0)  # the network may dip below zero
     return Parts(smooth, dr.maximum(parts.sharp, -smooth))
 
 
+def read_cache(model: Model, query: Query, active: mi.Bool) -> Parts:
+    """The network's light and the caustics."""
+    parts = read_network(model, query, active)
+    if model.caustics is not None:
+        parts.smooth += model.caustics.radiance(query, active)
+    return parts
+
+
 def plan_lhs(model: Model, vertex: Vertex) -> Plan:
     """Read everything at the first smooth surface."""
-    return Plan(read_cache(model, vertex).total(), mi.Float(0), mi.Float(0))
+    return Plan(read_cache(model, vertex.query, vertex.active).total(), mi.Float(0), mi.Float(0))
 
 
 def plan_rhs(model: Model, vertex: Vertex) -> Plan:
     """Trace one bounce, then read everything."""
     first = vertex.bounces == 0
     traced = dr.select(first, 1.0, 0.0)
-    return Plan(read_cache(model, vertex, ~first).total(), traced, traced)
+    return Plan(read_cache(model, vertex.query, vertex.active & ~first).total(), traced, traced)
 
 
 def plan_auto(model: Model, vertex: Vertex) -> Plan:
     """Read the smooth part, and trace the sharp part for as long as the eye could resolve it."""
-    parts = read_cache(model, vertex)
-    resolved = vertex.widest_pdf > MIRROR_LIKE_PDF
+    parts = read_cache(model, vertex.query, vertex.active)
+    # In a medium, light that scatters forwards changes with direction more than the cache can.
+    resolved = (vertex.widest_pdf > MIRROR_LIKE_PDF) | vertex.in_medium
     cached = dr.select(resolved, parts.smooth, parts.total())
     return Plan(cached, mi.Float(0), dr.select(resolved, 1.0, 0.0))
 
@@ -50,8 +58,8 @@ def plan_unbiased(model: Model, vertex: Vertex) -> Plan:
     """
     # Ending a path early adds noise, above all where the cache is weak: on metal and glass.
     may_end = (vertex.bounces > 0) & (vertex.widest_pdf < WIDE_PDF)
-    may_end &= diffuse_share(vertex.si) > 0.5
-    cached = read_cache(model, vertex, may_end).total()
+    may_end &= (diffuse_share(vertex.si) > 0.5) | (vertex.in_medium & (vertex.query.glossy == 0))
+    cached = read_network(model, vertex.query, vertex.active & may_end).total()
     # Go on where much light is expected. The floor keeps weights bounded if the cache is wrong.
     expected = dr.mean(vertex.throughput * cached) / (model.radiance_unit + 1e-30)
     q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(vertex.throughput))
@@ -65,5 +73,5 @@ MODES = {
     "auto": Strategy(plan_auto, sharp_only=True),
     "lhs": Strategy(plan_lhs, sharp_only=True),
     "rhs": Strategy(plan_rhs),
-    "unbiased": Strategy(plan_unbiased, guided=True),
+    "unbiased": Strategy(plan_unbiased, guided=True, exact=True),
 }

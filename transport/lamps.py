@@ -1,0 +1,76 @@
+"""The emitters that a ray through glass hardly ever finds, and light that starts from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from .packets import where
+from .split import Split
+
+# Parts of the sky that are sampled more densely than this count as a sun.
+SUN_PDF = 100.0
+
+
+def is_small(split: Split, emitter: mi.EmitterPtr) -> mi.Bool:
+    """For the environment, this says only that parts of it may be."""
+    _, area = emitter.sample_position(0.0, mi.Point2f(0.5), True)
+    on_shape = mi.has_flag(emitter.flags(), mi.EmitterFlags.Surface)
+    return ~on_shape | (area < split.handling.small_lamp_area)
+
+
+def left_to_photons(
+    scene: mi.Scene, split: Split, si: mi.SurfaceInteraction3f, active: mi.Bool
+) -> mi.Bool:
+    """Whether photons carry what ``si`` emits, once mirrors or glass have bent it."""
+
+    def test() -> mi.Bool:
+        small = is_small(split, si.emitter(scene))
+        if (sky := scene.environment()) is None:
+            return small
+        towards = dr.zeros(mi.DirectionSample3f)
+        towards.d = -si.wi
+        density = sky.pdf_direction(dr.zeros(mi.Interaction3f), towards, ~si.is_valid())
+        return dr.select(si.is_valid(), small, density > SUN_PDF)
+
+    return where(active, test, mi.Bool(False))
+
+
+@dataclass
+class Target:
+    """A ball at which distant lights aim."""
+
+    center: mi.Point3f
+    radius: mi.Float
+
+
+def emit(
+    scene: mi.Scene, emitter: mi.EmitterPtr, target: Target, aim: mi.Point2f, other: mi.Point2f
+) -> tuple[mi.Ray3f, mi.Spectrum]:
+    """A ray and its power. ``aim`` decides where it lands, and ``other`` the point of the lamp.
+
+    ``Emitter.sample_ray`` does not keep those two apart, and aims at the whole scene.
+    """
+    on_shape = mi.has_flag(emitter.flags(), mi.EmitterFlags.Surface)
+    distant = mi.has_flag(emitter.flags(), mi.EmitterFlags.Infinite)
+    start, area = emitter.sample_position(0.0, other, ~distant)
+    direction = mi.warp.square_to_uniform_sphere(aim)
+    si = mi.SurfaceInteraction3f(start, dr.zeros(mi.Color0f))
+    si.wi = si.to_local(direction)
+    radiant = emitter.eval(si, on_shape) * dr.maximum(si.wi.z, 0) * area
+
+    receiver = dr.zeros(mi.Interaction3f)
+    receiver.p = dr.select(distant, target.center, start.p + target.radius * direction)
+    towards, arriving = emitter.sample_direction(receiver, other, ~on_shape)
+    intensity = dr.select(on_shape, radiant, arriving * dr.square(target.radius))
+    ray = si.spawn_ray(direction)
+
+    across = mi.Frame3f(towards.d).to_world(mi.Vector3f(2 * aim.x - 1, 2 * aim.y - 1, 1.01))
+    outside = target.center + target.radius * across
+    sunny = distant & (towards.delta | (towards.pdf > SUN_PDF))
+    sunny &= ~scene.ray_test(mi.Ray3f(outside, towards.d), False, sunny)
+    sunlight = (arriving * dr.square(2 * target.radius)) & sunny
+    power = dr.select(distant, sunlight, dr.four_pi * intensity)
+    return dr.select(distant, mi.Ray3f(outside, -towards.d), ray), power & dr.isfinite(power)

@@ -1,0 +1,54 @@
+"""How much of an emitter's light reaches a point in a straight line."""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+
+from .media import attenuation, medium_towards
+from .packets import where
+from .samples import mix
+from .split import Split
+from .surface import has_lobe
+
+
+@dr.syntax
+def transmittance(
+    scene: mi.Scene,
+    split: Split,
+    start: mi.SurfaceInteraction3f,
+    medium: mi.MediumPtr,
+    target: mi.Point3f,
+    key: mi.UInt32,
+    active: mi.Bool,
+) -> mi.Spectrum:
+    """From ``start``, which was reached through ``medium``, to ``target``."""
+    ray = start.spawn_ray_to(target)
+    medium = medium_towards(split, start, ray.d, medium)
+    if dr.hint(not split.handling.clear_shadows, mode="scalar"):
+        return _unless_blocked(scene, split, medium, ray, key, active)
+
+    passed, active, key = mi.Spectrum(1) & active, mi.Bool(active), mi.UInt32(key)
+    while dr.hint(active, label="shadow ray", exclude=[scene, split, target]):
+        si = scene.ray_intersect(ray)
+        clear = has_lobe(si, mi.BSDFFlags.Null)
+        passed *= dr.select(si.is_valid(), si.bsdf().eval_null_transmission(si, clear), 1)
+        length = dr.minimum(si.t, ray.maxt) & (dr.max(passed) > 0)
+        passed *= attenuation(split, medium, ray, length, key)
+        medium, key = medium_towards(split, si, ray.d, medium), mix(key, 2)
+        ray, active = si.spawn_ray_to(target), clear & (dr.max(passed) > 0)
+    return passed
+
+
+def _unless_blocked(
+    scene: mi.Scene,
+    split: Split,
+    medium: mi.MediumPtr,
+    ray: mi.Ray3f,
+    key: mi.UInt32,
+    active: mi.Bool,
+) -> mi.Spectrum:
+    visible = active & ~scene.ray_test(ray, False, active)
+    if not split.handling.media:
+        return mi.Spectrum(1) & visible
+    return where(visible, lambda: attenuation(split, medium, ray, ray.maxt, key), mi.Spectrum(0))
