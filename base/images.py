@@ -47,3 +47,13 @@ def for_display(image: np.ndarray) -> np.ndarray:
     """Linear radiance as sRGB values in [0, 1]."""
     x = np.clip(image, 0, 1)
     return np.where(x < 0.0031308, 12.92 * x, 1.055 * x ** (1 / 2.4) - 0.055)
+
+
+def from_display(values: np.ndarray) -> np.ndarray:
+    return np.where(values < 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
+
+
+def as_bytes(image: np.ndarray) -> np.ndarray:
+    """Linear radiance as 8-bit sRGB."""
+    bitmap = mi.Bitmap(np.ascontiguousarray(image, np.float32))
+    return np.array(bitmap.convert(mi.Bitmap.PixelFormat.RGB, mi.Struct.Type.UInt8, True))

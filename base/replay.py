@@ -9,10 +9,29 @@ from typing import Any, TypeVar
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from .errors import warn
 
 T = TypeVar("T")
+
+
+def own_copy(values: Any, kind: type | None = None) -> Any:
+    """A copy in Dr.Jit's own memory, as ``mi.Float`` or another ``kind``.
+
+    Dr.Jit shares NumPy's memory. That is aligned by chance, and each way makes another kernel.
+    """
+    kind = kind or mi.Float
+    if isinstance(values, np.ndarray):
+        exact = np.ascontiguousarray(values, np.asarray(kind(0)).dtype)
+        # Starting one number into an aligned block, it is never aligned.
+        block = np.empty(len(exact) + 32, exact.dtype)
+        start = -block.ctypes.data % 64 // exact.itemsize + 1
+        values = block[start : start + len(exact)]
+        values[:] = exact
+    copy = kind(values) + dr.opaque(kind, 0)
+    dr.eval(copy)
+    return copy
 
 
 def materialised(tree: Any) -> Any:
@@ -82,5 +101,5 @@ class Replayed:
         warn(
             "Dr.Jit cannot record this scene's kernels, so the work goes on more slowly. Delete "
             "scenes that you no longer need, and let Python plugins list their arrays in "
-            f"traverse(). Dr.Jit said: {reason}"
+            f"traverse(). 'tabphase' can never be recorded. Dr.Jit said: {reason}"
         )

@@ -46,7 +46,7 @@ def picture_grid(path: PathLike, rows: Sequence[Sequence[Panel]], caption: str =
                 figure.colorbar(shown, ax=axes, shrink=0.7, label="relative error")
     if caption:
         figure.supxlabel(caption, fontsize=8)
-    _save(figure, path, dpi=np.clip(width / PANEL_INCHES, 100, 240))
+    _save(figure, path, dpi=np.clip(1.03 * width / PANEL_INCHES, 100, 240))
 
 
 def convergence_plot(path: PathLike, runs: Mapping[str, list[dict[str, Any]]]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from time import perf_counter
 from typing import Any
 
@@ -12,6 +13,7 @@ from tqdm import tqdm
 from neural_radiosity.base.images import rgb
 from neural_radiosity.base.internals import reset_sampler
 from neural_radiosity.plugin import pick_sensor
+from neural_radiosity.scenes.graph import objects_of, read_graph
 
 SAMPLES_PER_PASS = 2**22
 
@@ -37,17 +39,23 @@ def timed_render(
     return image, min(times)
 
 
-def path_tracer() -> mi.Integrator:
-    return mi.load_dict({"type": "path", "max_depth": -1})
+def rival_name(scene: mi.Scene) -> str:
+    return "volpath" if objects_of(read_graph(scene), mi.Medium) else "path"
+
+
+def path_tracer(name: str = "path") -> mi.Integrator:
+    return mi.load_dict({"type": name, "max_depth": -1})
 
 
 def path_at_equal_time(scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int, float]:
     """The picture that ``path`` makes in about ``seconds``, its samples per pixel, and its time."""
-    integrator, spp = path_tracer(), 4
+    integrator, spp = path_tracer(rival_name(scene)), 4
     for _ in range(2):
-        spp = max(1, round(spp * seconds / timed_render(scene, integrator, spp, repeats=2)[1]))
+        wanted = spp * seconds / timed_render(scene, integrator, spp, repeats=1)[1]
+        side = max(1, math.isqrt(round(wanted)))  # stratified samplers take only such products
+        spp = side * max(1, round(wanted / side))
     image, taken = timed_render(scene, integrator, spp)
-    return image, spp, taken
+    return image, scene.sensors()[0].sampler().sample_count(), taken
 
 
 def reference_halves(
@@ -56,7 +64,7 @@ def reference_halves(
     """Two independent path-traced pictures with at least ``spp`` samples per pixel together."""
     half = -(-spp // 2)
     passes = -(-half // max(1, SAMPLES_PER_PASS // int(np.prod(sensor.film().crop_size()))))
-    integrator, sums = path_tracer(), [np.zeros(()), np.zeros(())]
+    integrator, sums = path_tracer(rival_name(scene)), [np.zeros(()), np.zeros(())]
     for index in tqdm(range(2 * passes), "Reference", unit="pass", disable=not progress):
         image = render(scene, integrator, -(-half // passes), 1000 + index, sensor)
         sums[index % 2] = sums[index % 2] + image

@@ -14,10 +14,10 @@ from tqdm import tqdm
 
 from neural_radiosity import NeuralRadiosityError, __version__
 
-from . import compare, demo, flythrough, info, render, train
+from . import compare, demo, flythrough, info, render, train, view
 
 PROGRAM = "neural-radiosity"
-COMMANDS = (demo, train, render, compare, flythrough, info)
+COMMANDS = (demo, view, train, render, compare, flythrough, info)
 
 
 class Parser(argparse.ArgumentParser):

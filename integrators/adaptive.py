@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
-from neural_radiosity.transport.paths import Light
+from neural_radiosity.transport.light import Light
 
 from .denoise import Raster
 from .groups import Groups
@@ -30,12 +31,16 @@ def variances(groups: Groups, light: Light) -> mi.Float:
     """The relative variance of each pixel's samples, as far as the picture will show it."""
     # dr.mean would compile the number of lanes into its kernel.
     crisp, traced = dr.sum(light.crisp), dr.sum(light.first + light.later)
+    if light.haze is not None:  # smoothing alone would leave blots where samples missed a shaft
+        crisp += dr.sum(light.haze.radiance)
     moments = [crisp, traced, dr.square(crisp), dr.square(traced)]
     crisp, traced, crisp_square, traced_square = groups.sums(moments) / mi.Float(
         groups.sample_counts()
     )
     mean = crisp + traced
-    darkness = dr.exp(dr.mean(dr.log(dr.maximum(mean, 0) + 0.01 * dr.mean(mean) + 1e-18))) / 3
+    each = dr.opaque(mi.Float, 1 / len(mean))
+    logs = dr.log(dr.maximum(mean, 0) + 0.01 * each * dr.sum(mean) + 1e-18)
+    darkness = dr.exp(each * dr.sum(logs)) / 3
     variance = crisp_square - dr.square(crisp) + TRACED_WEIGHT * (traced_square - dr.square(traced))
     variance /= dr.square(mean) + dr.square(darkness)
     return dr.select(variance > 0, dr.minimum(variance, 100), 0)
@@ -55,9 +60,12 @@ def allocate(raster: Raster, variance: mi.Float, size: int, most: int) -> Groups
     counts = dr.maximum(counts, dr.select(raster.pixel < 2, 1, 0))  # a round is never empty
     dr.eval(counts)
     ends = dr.cumsum(counts)
-    group = dr.arange(mi.UInt32, ends[pixels - 1])
-    pixel = dr.binary_search(0, pixels - 1, lambda i: dr.gather(mi.UInt32, ends, i) <= group)
-    return Groups(size, mi.UInt32(pixel), ends - counts, counts)
+    total = int(np.asarray(ends)[-1])
+    # A group's pixel is the number of pixels whose groups end at or before it.
+    ended = dr.zeros(mi.UInt32, total)
+    within = ends < dr.opaque(mi.UInt32, total)
+    dr.scatter_add(ended, 1, ends, within, mode=dr.ReduceMode.Direct)
+    return Groups(size, dr.cumsum(ended), ends - counts, counts)
 
 
 def weights(layouts: list[Groups]) -> list[mi.Float]:

@@ -135,13 +135,23 @@ def _distances(scene: mi.Scene, origin: np.ndarray, directions: np.ndarray) -> n
     return np.array(hit.t)[np.array(hit.is_valid())]
 
 
+def _ring(pose: Pose) -> np.ndarray:
+    left, up, _ = pose.rotation.T
+    angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)[:, None]
+    return np.cos(angles) * left + np.sin(angles) * up
+
+
+def subject_distance(scene: mi.Scene, pose: Pose) -> float:
+    """How far away the middle of the picture is."""
+    cone = pose.rotation[:, 2] + _ring(pose) * np.linspace(0, 0.3, 64)[:, None]
+    ahead = _distances(scene, pose.position, cone)
+    return float(np.median(ahead)) if len(ahead) else 1.0
+
+
 def sway(scene: mi.Scene, pose: Pose, count: int) -> list[Pose]:
     """A closed figure of eight that starts at ``pose``, keeps its subject, and avoids walls."""
     left, up, forward = pose.rotation.T
-    angles = np.linspace(0, 2 * np.pi, 64, endpoint=False)[:, None]
-    ring = np.cos(angles) * left + np.sin(angles) * up
-    ahead = _distances(scene, pose.position, forward + ring * np.linspace(0, 0.3, 64)[:, None])
-    depth = float(np.median(ahead)) if len(ahead) else 1.0
+    depth, ring = subject_distance(scene, pose), _ring(pose)
     reach = min(SWAY * depth, 0.5 * _distances(scene, pose.position, ring).min(initial=np.inf))
     target = pose.position + depth * forward
     return [

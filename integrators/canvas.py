@@ -8,9 +8,9 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.internals import array_type
-from neural_radiosity.transport.paths import Source
+from neural_radiosity.transport.light import Source
 
-from .denoise import Raster, denoise
+from .denoise import DEVIATIONS, HAZE_DEVIATIONS, Raster, denoise
 from .rectangle import Rectangle
 from .shots import Shots
 
@@ -19,26 +19,34 @@ def _rgb(radiance: mi.Spectrum) -> list[mi.Float]:
     return [radiance[i % len(radiance)] for i in range(3)]
 
 
+GUIDES = 9  # for each layer: the samples' weight, its variance, and its source
+
+
 class Canvas:
-    """Weighted sums for each pixel of ``area``: the film's channels, then the traced layer's."""
+    """Weighted sums for each pixel of ``area``: the film's channels, then the noisy layers'."""
 
     def __init__(self, film: mi.Film, area: Rectangle, channels: int, denoised: bool) -> None:
         self.film, self.area, self.channels, self.denoised = film, area, channels, denoised
-        pixels = area.width * area.height
-        self.sums = [dr.zeros(mi.Float, pixels) for _ in range(channels + 3 * denoised)]
-        # The samples' weight, the traced layer's variance, and its source.
-        self.guides = [dr.zeros(mi.Float, pixels) for _ in range(9 * denoised)]
+        self.sums: list[mi.Float] = []
+        self.guides: list[list[mi.Float]] = []
+
+    def _blank(self, count: int) -> list[mi.Float]:
+        return [dr.zeros(mi.Float, self.area.width * self.area.height) for _ in range(count)]
 
     def add(self, band: Rectangle, rounds: list[tuple[Shots, mi.Float]]) -> None:
         """Add a band's samples. Each round comes with the weight of its groups in each pixel."""
+        if not self.sums:
+            layers = len(rounds[0][0].light.layers()) * self.denoised
+            self.sums = self._blank(self.channels + 3 * layers)
+            self.guides = [self._blank(GUIDES) for _ in range(layers)]
         rfilter = self.film.rfilter()
         if rfilter.is_box_filter():
             sums = sum(shots.groups.sums(self._values(shots)) * weight for shots, weight in rounds)
         else:
             sums = self._splatted(band, rounds)
         self._accumulate(self.sums, band.grown(rfilter.border_size()), sums)
-        if self.denoised:
-            self._accumulate(self.guides, band, _guides(rounds))
+        for index, guides in enumerate(self.guides):
+            self._accumulate(guides, band, _guides(rounds, index))
 
     def _values(self, shots: Shots) -> Any:
         light = shots.light
@@ -46,8 +54,8 @@ class Canvas:
         if mi.has_flag(self.film.flags(), mi.FilmFlags.Alpha):
             values.append(dr.select(light.opaque, 1.0, 0.0))
         values.append(mi.Float(1))
-        if self.denoised:
-            values += _rgb(light.first + light.later)
+        for layer in light.layers() if self.denoised else ():
+            values += _rgb(layer.radiance)
         return array_type("ArrayXf")(values)
 
     def _splatted(self, band: Rectangle, rounds: list[tuple[Shots, mi.Float]]) -> list[mi.Float]:
@@ -70,17 +78,21 @@ class Canvas:
         dr.eval(targets)
 
     def _finished(self) -> list[mi.Float]:
-        if not self.denoised:
-            return self.sums
         colour, weight = self.sums[: self.channels], self.sums[self.channels - 1]
-        samples, variance, *rest = self.guides
-        scale = dr.select(samples > 0, 1 / samples, 0)
-        x, y, z, distance, *tint = (value * scale for value in rest)
-        source = Source(mi.Vector3f(x, y, z), distance, mi.Vector3f(tint))
-        traced = (mi.Vector3f(self.sums[self.channels :]) / weight) & (weight != 0)
         raster = Raster.of(self.area.width, self.area.height)
-        smoothed = denoise(raster, traced, variance * dr.square(scale), source) * weight
-        return [*(colour[i] + smoothed[i] for i in range(3)), *colour[3:]]
+        for index, (samples, variance, *rest) in enumerate(self.guides):
+            scale = dr.select(samples > 0, 1 / samples, 0)
+            x, y, z, distance, *tint = (value * scale for value in rest)
+            source = Source(mi.Vector3f(x, y, z), distance, mi.Vector3f(tint))
+            noisy = (mi.Vector3f(self.sums[self.channels + 3 * index :][:3]) / weight) & (
+                weight != 0
+            )
+            deviations = HAZE_DEVIATIONS if index else DEVIATIONS
+            smoothed = (
+                denoise(raster, noisy, variance * dr.square(scale), source, deviations) * weight
+            )
+            colour = [*(colour[i] + smoothed[i] for i in range(3)), *colour[3:]]
+        return colour
 
     def copy_to(self, image: mi.Float, window: Rectangle, part: Rectangle) -> None:
         """Write ``part`` into ``image``, which holds the film's channels for ``window``."""
@@ -92,14 +104,12 @@ class Canvas:
         dr.eval(image)
 
 
-def _guides(rounds: list[tuple[Shots, mi.Float]]) -> list[mi.Float]:
+def _guides(rounds: list[tuple[Shots, mi.Float]], index: int) -> list[mi.Float]:
     size, sums = dr.opaque(mi.Float, rounds[0][0].groups.size), 0
     total, count, spread = 0, 0, 0
     for shots, weight in rounds:
-        traced, source = (
-            mi.Vector3f(_rgb(shots.light.first + shots.light.later)),
-            shots.light.source,
-        )
+        layer = shots.light.layers()[index]
+        traced, source = mi.Vector3f(_rgb(layer.radiance)), layer.source
         values = [
             *traced,
             dr.squared_norm(traced),

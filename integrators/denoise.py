@@ -9,14 +9,15 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.transport.light import Source
 from neural_radiosity.transport.packets import where
-from neural_radiosity.transport.paths import Source
 
 STRIDES = (1, 2, 4, 8, 1)
 # Pixels further apart than this never meet.
 REACH = sum(STRIDES) + 1
 # Two pixels mix unless they differ by more than about this many standard deviations.
 DEVIATIONS = 3.0
+HAZE_DEVIATIONS = 5.0  # its samples often all miss a shaft, and so understate their noise
 NORMAL_SPREAD = 0.2
 DISTANCE_SPREAD = 0.08  # relative, for each pixel between them
 FAINTEST_TINT = 1e-3
@@ -72,7 +73,7 @@ def _exchange(
         for pixel, inside, weight in raster.neighbours(stride):
             other, other_form, other_tint = read(pixel, inside)
             step = other.xyz - own.xyz
-            unlike = dr.squared_norm(step) / (DEVIATIONS**2 * (own.w + other.w) + 1e-30)
+            unlike = dr.squared_norm(step) / (own.w + other.w + 1e-30)
             unlike += dr.squared_norm(other_form.xyz - form.xyz) / NORMAL_SPREAD**2
             unlike += dr.square((other_form.w - form.w) / (DISTANCE_SPREAD * mi.Float(stride)))
             weight = weight * dr.exp(-dr.minimum(unlike, 30))
@@ -85,7 +86,9 @@ def _exchange(
     return dr.ravel(where(dr.max(tint.xyz) > 0, mixed, own))
 
 
-def denoise(raster: Raster, traced: mi.Vector3f, variance: mi.Float, source: Source) -> mi.Vector3f:
+def denoise(
+    raster: Raster, traced: mi.Vector3f, variance: mi.Float, source: Source, deviations: float
+) -> mi.Vector3f:
     """An à-trous filter (Dammertz et al., 2010), on the light without its surfaces' textures.
 
     ``variance`` is that of each pixel of ``traced``, summed over the channels.
@@ -95,7 +98,7 @@ def denoise(raster: Raster, traced: mi.Vector3f, variance: mi.Float, source: Sou
     relative = (variance / dr.mean(dr.square(divisor))) & dr.any(tinted)
     # A few samples often miss the light that their neighbours find.
     relative = dr.maximum(relative, raster.around(relative))
-    light = _packed((traced / divisor) & tinted, relative)
+    light = _packed((traced / divisor) & tinted, deviations**2 * relative)
     forms = _packed(source.normal, dr.log(source.distance + 1e-30))
     tints = _packed(source.tint & tinted, 0.0)
     for stride in STRIDES:

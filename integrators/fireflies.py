@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.errors import warn
-from neural_radiosity.transport.paths import Light
+from neural_radiosity.transport.light import Light
 
 from .groups import Groups
 

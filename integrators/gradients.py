@@ -7,13 +7,16 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.internals import backpropagator, fixed_parameters
 from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
 from neural_radiosity.scenes.state import is_geometry
-from neural_radiosity.transport.adjoint import Unknowns, differentiate
+from neural_radiosity.scenes.support import scatters
+from neural_radiosity.transport.adjoint import DARKEST_ALBEDO, Unknowns, differentiate
+from neural_radiosity.transport.media import medium_of
 from neural_radiosity.transport.samples import Samples
 
 LAMBERTIAN = ("SmoothDiffuse", "TwoSidedBRDF")
@@ -39,12 +42,19 @@ def _require_differentiable(graph: Node, sensor: mi.Sensor) -> None:
             _refuse(f"geometry, such as {parameter}", projective)
         if name in fixed_parameters(node.object):
             _refuse(f"{parameter}, and nor can Mitsuba", "Leave it out of the optimiser.")
-    if objects_of(graph, mi.Medium):
-        _refuse("a scene with participating media", "Use 'prbvolpath'.")
+    media = (node for node in graph.descendants() if isinstance(node.object, mi.Medium))
+    if scatters(graph) or any(any(attached(node)) for node in media):
+        _refuse("participating media, or light that they scatter", "Use 'prbvolpath'.")
+
+
+def _may_be_dark(material: Node) -> bool:
+    colours = (v for key, v in material.all_values().items() if not key.endswith("to_uv"))
+    return any(np.min(np.array(dr.detach(colour))) < DARKEST_ALBEDO for colour in colours)
 
 
 def _unknowns(graph: Node) -> Unknowns:
     materials: dict[mi.BSDF, bool] = {}
+    some_dark = False
     for shape in shape_nodes(graph):
         bsdf = shape.child("bsdf")
         # A shape's attributes reach the picture through its material.
@@ -53,9 +63,11 @@ def _unknowns(graph: Node) -> Unknowns:
         if bsdf is not None and (own or any(attached(bsdf))):
             kinds = (each.class_name() for each in (bsdf.object, *objects_of(bsdf, mi.BSDF)))
             materials[bsdf.object] = all(kind in LAMBERTIAN for kind in kinds)
+            some_dark |= materials[bsdf.object] and (own or _may_be_dark(bsdf))
     lights = (node for node in graph.descendants() if isinstance(node.object, mi.Emitter))
     return Unknowns(
         tuple(each for each, lambertian in materials.items() if lambertian),
+        some_dark,
         tuple(each for each, lambertian in materials.items() if not lambertian),
         any(any(attached(node)) for node in lights),
     )
@@ -92,6 +104,8 @@ def differentiator(graph: Node, model: Model, sensor: mi.Sensor, hide_emitters: 
         # A pixel's first number seeds all its samples, which are then stratified together.
         bits = dr.reinterpret_array(mi.UInt32, sampler.next_1d())
         samples = Samples.grouped(dr.gather(mi.UInt32, bits, lane // spp * spp), lane, spp)
-        return differentiate(graph.object, model, unknowns, ray, samples, adjoint, hide_emitters)
+        return differentiate(
+            graph.object, model, unknowns, ray, medium_of(sensor), samples, adjoint, hide_emitters
+        )
 
     return backpropagator(walk)

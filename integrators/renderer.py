@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import drjit as dr
@@ -13,9 +14,10 @@ from neural_radiosity.base.replay import Replayed
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.reading import Memory, Reading
-from neural_radiosity.scenes.support import require_supported_sensor
+from neural_radiosity.scenes.support import require_supported_sensor, unlisted_volumes
+from neural_radiosity.transport.light import Light
 from neural_radiosity.transport.media import medium_of, vacuum
-from neural_radiosity.transport.paths import Light, trace
+from neural_radiosity.transport.paths import trace
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.strategies import MODES
 
@@ -62,7 +64,7 @@ class Renderer:
             self.cache, self.memory = self.keeper.cache_for(reading, sensor), reading.memory
             if not reading.state.same_kernels(earlier):
                 self.replayed_trace.forget()
-        return reading, self.cache.model
+        return reading, replace(self.cache.model, unlisted=unlisted_volumes(reading.graph))
 
     def render(self, scene: mi.Scene, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int) -> None:
         """Fill the sensor's film."""

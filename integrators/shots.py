@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.transport.paths import Light
+from neural_radiosity.transport.light import Light
 from neural_radiosity.transport.samples import Samples
 
 from .groups import Groups
@@ -40,20 +40,20 @@ def shoot(
     corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
     jittered = corner + samples.square(PIXEL)
 
-    on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - mi.ScalarPoint2f(film.crop_offset())
+    offset, size = mi.Point2f(film.crop_offset()), mi.Vector2f(film.crop_size())
+    dr.make_opaque(offset, size)
+    on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - offset
     # A time of zero times a sample would be a constant as wide as the pass, and recompile.
     exposure = sensor.shutter_open_time()
     ray, weight = sensor.sample_ray_differential(
         sensor.shutter_open() + (exposure * samples.line(TIME) if exposure else 0),
         0.5,
-        on_film / mi.ScalarVector2f(film.crop_size()),
+        on_film / size,
         samples.square(APERTURE),
     )
     position = corner if film.rfilter().is_box_filter() else jittered
     if not film.rfilter().is_box_filter():
         dr.schedule(position)
     light = shade(mi.Ray3f(ray), samples, groups)
-    light.crisp, light.first, light.later = (
-        layer * weight for layer in (light.crisp, light.first, light.later)
-    )
+    light.scale(weight)
     return Shots(groups, position, light)

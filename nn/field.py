@@ -9,6 +9,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.replay import own_copy
+
 from . import mlp
 from .grid import HashGrid, Lookup
 
@@ -32,11 +34,6 @@ class Query:
     def nowhere() -> Query:
         vectors = mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0)
         return Query(*vectors, mi.Bool(False), mi.Spectrum(0), mi.Float(0), mi.Vector3f(0))
-
-
-def own_copy(values: mi.Float | np.ndarray) -> mi.Float:
-    """A copy in Dr.Jit's own memory. NumPy's is aligned differently, which recompiles kernels."""
-    return mi.Float(values) + dr.opaque(mi.Float, 0)
 
 
 def as_weights(arrays: dict[str, np.ndarray]) -> Weights:

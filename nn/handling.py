@@ -16,6 +16,7 @@ class Handling:
     # The caustics of point lights, suns and lamps below this area are left to photons. 0: none are.
     small_lamp_area: float = 0.0
     media: bool = False
+    haze: bool = False  # some medium scatters, so frames take a sample of it along every ray
     directed_media: bool = False  # some phase function is not isotropic
     # The emitters' sampling weights decided which light is sharp, as up to format 3.
     weighted_lights: bool = False

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -132,6 +132,8 @@ class Model:
     radiance_unit: mi.Float
     handling: Handling
     caustics: Caustics | None = None
+    # Parts of the scene that replayed kernels read, and would not find by way of the scene.
+    unlisted: list[Any] = field(default_factory=list)
 
     def rows(self, parts: Parts) -> Any:
         """Both parts as one array, in units of the scene's typical radiance."""

@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from .field import own_copy
+from neural_radiosity.base.replay import own_copy
 
 EMPTY = 0
 FULLEST = 0.6
@@ -29,9 +29,8 @@ class Table:
         )
         dr.make_opaque(table)
         # Padded, since an array of one entry would make another kernel.
-        key = mi.UInt64(np.pad(keys.astype(np.uint64), (0, 2))) + dr.opaque(mi.UInt64, 0)
+        key = own_copy(np.pad(keys, (0, 2)), mi.UInt64)
         flat = own_copy(np.pad(np.float32(values).ravel(), (0, 8)))
-        dr.eval(key, flat)
         table.add(key, dr.unravel(mi.Vector4f, flat), key != EMPTY)
         dr.eval(table)
         return table

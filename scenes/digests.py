@@ -41,7 +41,7 @@ def blocks(value: Any) -> Iterator[np.ndarray]:
     """A parameter's numbers, a few at a time, so that a large texture is never copied whole."""
     value = as_array(value)
     if isinstance(value, dr.ArrayBase):
-        value = dr.detach(value)
+        value = dr.copy(dr.detach(value))
     array = np.asarray(value).ravel()
     if array.dtype.kind not in "biuf":  # a Python plugin may expose anything
         return

@@ -1,6 +1,7 @@
 <!-- Plates of roughness 0.01 to 0.25 under lamps of three sizes, after Eric Veach. -->
 <scene version="3.0.0">
     <default name="integrator" value="neural_radiosity"/>
+    <default name="sampler" value="independent"/>
     <default name="spp" value="64"/>
     <default name="resx" value="256"/>
     <default name="resy" value="192"/>
@@ -12,7 +13,7 @@
         <transform name="to_world">
             <lookat origin="0, 3, 7" target="0, 1.9, -1" up="0, 1, 0"/>
         </transform>
-        <sampler type="independent">
+        <sampler type="$sampler">
             <integer name="sample_count" value="$spp"/>
         </sampler>
         <film type="hdrfilm">

@@ -10,7 +10,14 @@ import mitsuba as mi
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.files import PathLike
 
-BUNDLED = ("cornell-box", "door-gap", "glossy-plates", "glass-under-sky")
+BUNDLED = (
+    "cornell-box",
+    "door-gap",
+    "glossy-plates",
+    "glass-under-sky",
+    "ring-and-glass",
+    "foggy-hall",
+)
 
 
 def bundled_scene(name: str) -> Path:

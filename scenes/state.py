@@ -36,7 +36,10 @@ class SceneState:
         values = node.values | node.hints | attributes | {"": [n.object for _, n in node.children]}
         if isinstance(node.object, mi.Volume):  # a grid's largest value is such a constant
             self._baked.append(node.object.max())
-        return {name: self._mark(as_array(value)) for name, value in values.items()}
+        marks = {name: self._mark(as_array(value)) for name, value in values.items()}
+        if isinstance(node.object, mi.PhaseFunction):
+            self._baked.append(marks)
+        return marks
 
     def _mark(self, value: Any) -> Any:
         if isinstance(value, dr.ArrayBase) and dr.is_jit_v(value):
@@ -45,7 +48,7 @@ class SceneState:
             if dr.width(flat) > LONGEST_BY_VALUE:
                 self._held.append(detached := dr.detach(dr.copy(value)))
                 return variable_indices(detached)
-            numbers = np.array(value)
+            numbers = np.array(dr.copy(value))  # reading it in place would end its being a constant
             self._baked.append(numbers.any())  # principled switches off lobes of weight zero
             return numbers.tobytes()
         if isinstance(value, list | tuple):

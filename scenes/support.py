@@ -40,3 +40,9 @@ def require_supported_scene(graph: Node, knows_media: bool) -> None:
         "The cache is from a release that ignored absorbing media, so the scene's glass "
         f"keeps no tint. {remedy}"
     )
+
+
+def unlisted_volumes(graph: Node) -> list[mi.Volume]:
+    """Those of phase functions, which Mitsuba does not show to ``dr.freeze``."""
+    phases = (node for node in graph.descendants() if isinstance(node.object, mi.PhaseFunction))
+    return list(dict.fromkeys(each for node in phases for each in objects_of(node, mi.Volume)))

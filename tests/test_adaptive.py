@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from neural_radiosity import NeuralRadiosityIntegrator, adaptive, frame
 from neural_radiosity.fireflies import without_fireflies
 from neural_radiosity.groups import Groups
-from neural_radiosity.transport.paths import Light
+from neural_radiosity.transport.light import Light
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 

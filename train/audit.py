@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.replay import Replayed
+from neural_radiosity.base.replay import Replayed, own_copy
 from neural_radiosity.nn.model import Model
 from neural_radiosity.transport.lanes import take
 from neural_radiosity.transport.rhs import sample_rhs
@@ -58,8 +58,8 @@ def _from_lamps(scene: mi.Scene, model: Model, eye: Eye, volley: Volley) -> np.n
         return np.zeros(PATHS)
     marks = (np.arange(PATHS) + 0.5) * strength.sum() / PATHS
     chosen = np.searchsorted(np.cumsum(strength), marks)
-    index = mi.UInt32(chosen.astype(np.uint32))
-    power = take(power, index) * mi.Float(np.float32(strength.sum() / strength[chosen]))
+    index = own_copy(chosen, mi.UInt32)
+    power = take(power, index) * own_copy(strength.sum() / strength[chosen])
     points, bounce = Points.found_by(model, take(incidence, index), seed), Replayed(_bounce)
     total = np.zeros(PATHS)
     for depth in range(BOUNCES):

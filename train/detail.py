@@ -6,6 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.replay import own_copy
 from neural_radiosity.nn.model import Model
 from neural_radiosity.transport.lanes import take
 
@@ -52,6 +53,6 @@ def choose_by_contrast(contrasts: np.ndarray, share: float) -> np.ndarray:
 def favour_detail(scene: mi.Scene, model: Model, starts: Rays, share: float) -> Rays:
     """``starts``, with ``share`` of them moved to the edges of shadows and beams."""
     chosen = choose_by_contrast(contrast(scene, model, starts), share)
-    rays = take(starts, mi.UInt32(chosen.astype(np.uint32)))
+    rays = take(starts, own_copy(chosen, mi.UInt32))
     dr.eval(rays)
     return rays

@@ -16,7 +16,7 @@ from neural_radiosity.nn.field import Evaluation, Weights
 from neural_radiosity.nn.model import Model
 from neural_radiosity.nn.vetting import warn_if_untrustworthy
 from neural_radiosity.scenes.reading import Reading
-from neural_radiosity.scenes.support import require_supported_scene
+from neural_radiosity.scenes.support import require_supported_scene, unlisted_volumes
 from neural_radiosity.transport.guiding import Guide
 from neural_radiosity.transport.samples import Samples, mix
 
@@ -80,6 +80,7 @@ class RenderingEquation:
             else:
                 self.model = initial_model(reading.graph, rays, settings, start_from)
             require_supported_scene(reading.graph, self.model.handling.media)
+            self.model.unlisted = unlisted_volumes(reading.graph)
             self._start_walks(rays)
             self.walkers = Walkers.unstarted(2)
             self.focus = None

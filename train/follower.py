@@ -24,6 +24,8 @@ class Follower:
         self.equation, self.optimizer, self.memory = equation, optimizer, reading.memory
         with dr.suspend_grad():
             self.gauge = Gauge(reading.scene, equation.model, equation.starts)
+        if GAIN in optimizer.average:  # compiles now, so that an edit need not
+            optimizer.shift(GAIN, np.zeros(1))
         self.catch_up = CatchUp()
         self.longest = 0
         self.unchecked = 0  # steps since the last survey

@@ -65,5 +65,6 @@ def handling(graph: Node, radius: float) -> Handling:
         traced_glass=bare,
         small_lamp_area=small_area if hard_light and bends else 0.0,
         media=bool(media),
+        haze=scatters(graph),
         directed_media=any(each != int(mi.PhaseFunctionFlags.Isotropic) for each in phases),
     )

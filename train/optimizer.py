@@ -12,8 +12,8 @@ from drjit.opt import SGD, Adam, Muon
 
 from neural_radiosity.base.backend import channel_count
 from neural_radiosity.base.internals import LossScaler, moments, set_moments
-from neural_radiosity.base.replay import Replayed
-from neural_radiosity.nn.field import Weights, as_weights, own_copy
+from neural_radiosity.base.replay import Replayed, own_copy
+from neural_radiosity.nn.field import Weights, as_weights
 from neural_radiosity.nn.model import GAIN, radiance_field
 
 from .settings import Settings

@@ -8,6 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.replay import own_copy
 from neural_radiosity.scenes.bounds import anchors
 from neural_radiosity.transport.media import medium_around, medium_of, vacuum
 from neural_radiosity.transport.samples import Samples
@@ -105,7 +106,7 @@ def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int) -> Rays:
         rows.append(view)
     rays = np.vstack(rows).astype(np.float32)
     rays = rays[np.isfinite(rays).all(axis=1) & rays[:, 3:].any(axis=1)]
-    columns = np.ascontiguousarray(np.resize(rng.permutation(rays), (RAY_COUNT, 6)).T)
+    columns = list(map(own_copy, np.resize(rng.permutation(rays), (RAY_COUNT, 6)).T))
     return Rays(mi.Point3f(columns[:3]), mi.Vector3f(columns[3:]), vacuum())
 
 

@@ -10,7 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.replay import own_kernel
+from neural_radiosity.base.replay import own_copy, own_kernel
 from neural_radiosity.nn.caustics import tint
 from neural_radiosity.nn.model import Model
 from neural_radiosity.transport.lamps import Target, emit, is_small
@@ -147,14 +147,12 @@ class Aim:
         cell = np.repeat(np.arange(self.cells), counts)
         rank = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
         lamp, row, column = np.unravel_index(cell, (len(self.lamps), self.side, self.side))
-        zero = dr.opaque(mi.UInt32, 0)  # for a copy in Dr.Jit's own memory
-        lamp, row, column, *others = (
-            mi.UInt32(values.astype(np.uint32)) + zero
+        lamp, row, column, cell, rank, count = (
+            own_copy(values, mi.UInt32)
             for values in (self.lamps[lamp], row, column, cell, rank, counts[cell])
         )
         side = dr.opaque(mi.Float, 1 / self.side)
         corner = mi.Point2f(mi.Float(column), mi.Float(row)) * side
-        cell, rank, count = others
         volley = Volley(lamp, corner, cell, rank, count, side, self.target, self.eye)
         dr.make_opaque(volley)
         return volley

@@ -63,12 +63,15 @@ def run_to_end(
     if path is not None:
         require_writable(path)
         path = Path(path).absolute()
+    # A notebook shows a bar like a terminal does, but paints standard error red.
+    in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
     bar = tqdm(
+        file=sys.stdout if in_notebook else None,
         desc="Training",
         total=1.0,
         initial=trainer.progress,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
-        mininterval=0.25 if sys.stderr.isatty() else 5,
+        mininterval=0.25 if in_notebook or sys.stderr.isatty() else 5,
         miniters=0,
         disable=not progress or trainer.progress >= 1,
     )

@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.replay import Replayed
+from neural_radiosity.base.replay import Replayed, own_copy
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Model
@@ -80,7 +80,7 @@ def _traced(scene: mi.Scene, model: Model, points: Points) -> np.ndarray:
         ]
         if narrower:
             kept = np.argsort(~np.array(paths.points.active), kind="stable")[:narrower]
-            owner, paths = owner[kept], take(paths, mi.UInt32(kept.astype(np.uint32)))
+            owner, paths = owner[kept], take(paths, own_copy(kept, mi.UInt32))
             paths.radiance, paths.collisions = _nothing(narrower)
     return total / PATHS_PER_RAY
 

@@ -164,7 +164,7 @@ class Trainer:
         save_run(path, self._finite_cache(), self._optimizer, self.done)
 
     @staticmethod
-    def resume(scene: mi.Scene, path: PathLike, **settings: Any) -> Trainer:
+    def resume(scene: mi.Scene | Reading, path: PathLike, **settings: Any) -> Trainer:
         """Go on with the run that ``Trainer.save`` wrote. A new budget counts from its start."""
         run, reading = SavedRun.load(path), Reading.of(scene)
         run.cache.check(reading)

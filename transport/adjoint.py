@@ -6,9 +6,9 @@ Each vertex adds the derivative of what it emits and scatters, as in radiative b
 
 from __future__ import annotations
 
-import functools
 import operator
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import drjit as dr
 import mitsuba as mi
@@ -17,7 +17,8 @@ from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model
 
 from .guiding import Guide
-from .media import vacuum
+from .media import attenuation
+from .packets import where
 from .paths import (
     DIRECTION,
     EMITTER,
@@ -28,7 +29,7 @@ from .paths import (
     vertex_query,
 )
 from .rhs import specular_chain
-from .samples import Samples
+from .samples import Samples, mix
 from .scatter import Bounce, Scatterer, emitted, survival_probability
 from .split import Split
 from .strategies import read_cache
@@ -45,13 +46,14 @@ class Unknowns:
     """The objects with parameters that are being differentiated."""
 
     lambertian: tuple[mi.BSDF, ...]
+    some_dark: bool  # whether one of those may have an albedo below DARKEST_ALBEDO
     other_materials: tuple[mi.BSDF, ...]
     lights: bool
 
 
 def _among(si: mi.SurfaceInteraction3f, materials: tuple[mi.BSDF, ...]) -> mi.Bool:
     matches = (si.bsdf() == mi.BSDFPtr(each) for each in materials)
-    return functools.reduce(operator.or_, matches, mi.Bool(False))
+    return reduce(operator.or_, matches, mi.Bool(False))
 
 
 def _relative(value: mi.Spectrum) -> mi.Spectrum:
@@ -83,7 +85,7 @@ def _delta_weight(
 def _incident(
     scene: mi.Scene, model: Model, bounce: Bounce, samples: Samples, active: mi.Bool
 ) -> mi.Spectrum:
-    incidence = specular_chain(scene, Split.of(model), bounce, samples, active)
+    incidence = specular_chain(scene, Split.of(model), bounce, samples.fork(CHAIN), active)
     cached = read_cache(model, incidence.query, incidence.found()).total()
     return incidence.emission + incidence.focused + incidence.weight * cached
 
@@ -103,6 +105,7 @@ def differentiate(
     model: Model,
     unknowns: Unknowns,
     ray: mi.Ray3f,
+    medium: mi.MediumPtr,
     samples: Samples,
     adjoint: mi.Spectrum | None,
     hide_emitters: bool,
@@ -112,7 +115,7 @@ def differentiate(
     if dr.hint(hide_emitters, mode="scalar"):
         ray, _ = skip_area_emitters(scene, ray, active)
     with_delta = any(each.flags() & mi.BSDFFlags.Delta for each in unknowns.other_materials)
-    bounce = Bounce.along(ray, vacuum())
+    bounce = Bounce.along(ray, medium)
     shown = mi.Bool(not hide_emitters)
     depth = mi.UInt32(0)
     throughput = mi.Spectrum(1)
@@ -123,18 +126,21 @@ def differentiate(
         active, label="adjoint", exclude=[scene, model, unknowns, split, samples, adjoint]
     ):
         si, here = scene.ray_intersect(bounce.ray), samples.fork(depth)
+        throughput *= attenuation(split, bounce.medium, bounce.ray, si.t, mix(here.key, here.index))
         smooth = has_lobe(si, mi.BSDFFlags.Smooth)
         query = vertex_query(split, si, smooth)
         lambertian = _among(si, unknowns.lambertian)
         # A Lambertian surface scatters in proportion to its albedo, so the cache has the answer.
-        known = lambertian & (dr.min(query.albedo) > DARKEST_ALBEDO)
-        sampled = (lambertian & ~known) | _among(si, unknowns.other_materials)
+        dark = lambertian & (dr.min(query.albedo) < DARKEST_ALBEDO) & unknowns.some_dark
+        known, sampled = lambertian & ~dark, dark | _among(si, unknowns.other_materials)
 
-        scatterer = Scatterer(si, split, _guide(model, si, query, smooth))
+        scatterer = Scatterer(si, split, _guide(model, si, query, smooth), medium=bounce.medium)
         onward = scatterer.bounce(here.line(LOBE), here.square(DIRECTION), si.is_valid())
         onward = onward.after(bounce, split)
         cached = read_cache(model, query, known).smooth
-        incident = _incident(scene, model, onward, here.fork(CHAIN), sampled)
+        incident = where(
+            sampled, partial(_incident, scene, model, onward, here, sampled), mi.Spectrum(0)
+        )
         lit = smooth & (sampled | unknowns.lights | (known & split.traces_lights()))
 
         with dr.resume_grad():

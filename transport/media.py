@@ -35,6 +35,12 @@ def _place(position: mi.Point3f, backwards: mi.Vector3f, medium: mi.MediumPtr) -
     return place
 
 
+def _channel(sample: mi.Float) -> mi.Spectrum:
+    """One in a random channel, and zero in the others."""
+    count = dr.size_v(mi.Spectrum)
+    return mi.Spectrum([dr.select(mi.Int32(sample * count) == i, 1.0, 0.0) for i in range(count)])
+
+
 @dr.syntax
 def _march(
     medium: mi.MediumPtr,
@@ -59,8 +65,7 @@ def _march(
         even, span, dr.clip(STRIDE / majorant, span / MOST_STEPS, span / FEWEST_STEPS)
     )
     tracked, jitter = ~even & exact, to_unit(mix(key, 0))
-    count = dr.size_v(mi.Spectrum)
-    channel = mi.Spectrum([dr.select(mi.Int32(sample.y * count) == i, 1.0, 0.0) for i in range(count)])
+    channel = _channel(sample.y)
     distance, passed, spared, key = mi.Float(dr.inf), mi.Spectrum(1), mi.Spectrum(1), mi.UInt32(key)
 
     while dr.hint(active, label="medium", exclude=[ray, sample, channel, medium]):
@@ -96,27 +101,46 @@ def attenuation(
     return _march(medium, ray, length, mi.Point2f(0), key, split.exact)[1]
 
 
+def _key(samples: Samples) -> mi.UInt32:
+    return mix(samples.key, samples.index)
+
+
+def look_through(
+    split: Split,
+    medium: mi.MediumPtr,
+    ray: mi.Ray3f,
+    hit: mi.PreliminaryIntersection3f,
+    samples: Samples,
+) -> tuple[mi.Spectrum, mi.Spectrum]:
+    """The transmittance up to ``hit``, and the chance that ``fly`` would collide before it."""
+    length = dr.minimum(hit.t, ray.maxt)
+    _, passed, spared = _march(medium, ray, length, mi.Point2f(0), _key(samples), split.exact)
+    return passed, 1 - spared
+
+
 def fly(
     split: Split,
     medium: mi.MediumPtr,
     ray: mi.Ray3f,
     hit: mi.PreliminaryIntersection3f,
     samples: Samples,
+    reach: mi.Spectrum | float = 1.0,
 ) -> tuple[mi.PreliminaryIntersection3f, mi.Spectrum]:
     """``hit``, or a collision on the way to it, and the weight of that choice.
 
     Only scattering makes collisions, so absorption adds no noise. One number decides the whole
-    flight, so the samples of a pixel are spread evenly along it.
+    flight, so the samples of a pixel are spread evenly along it. To force a collision, give its
+    chance as ``reach``.
     """
     if not split.handling.media:
         return hit, mi.Spectrum(1)
-    sample, length = samples.square(FLIGHT), dr.minimum(hit.t, ray.maxt)
-    sample.x = 1 - sample.x
-    key = mix(samples.key, samples.index)
-    distance, passed, spared = _march(medium, ray, length, sample, key, split.exact)
+    reach, length = mi.Spectrum(reach), dr.minimum(hit.t, ray.maxt)
+    sample = samples.square(FLIGHT, ordered=dr.min(reach) < 1)
+    sample.x = 1 - sample.x * dr.dot(reach, _channel(sample.y))
+    distance, passed, spared = _march(medium, ray, length, sample, _key(samples), split.exact)
     collision = dr.zeros(mi.PreliminaryIntersection3f)
     collision.t = distance
-    chance = dr.mean(spared)
+    chance = dr.mean((spared / reach) & (reach > 0))
     return dr.select(distance < dr.inf, collision, hit), (passed / chance) & (chance > 0)
 
 

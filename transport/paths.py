@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -12,7 +12,8 @@ from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model
 
 from .guiding import Guide, diffuse_share, guided_share
-from .media import fly, interaction
+from .light import Layer, Light, Source
+from .media import fly, interaction, look_through, vacuum
 from .packets import where
 from .samples import Samples
 from .scatter import Bounce, Scatterer, emitted, survival_probability
@@ -22,6 +23,28 @@ from .surface import has_lobe
 EMITTER, DIRECTION, LOBE, ROULETTE, ABSORPTION = range(5)
 # A reflection through lobes this narrow still shows the detail of what it reflects.
 MIRROR_LIKE_PDF = 50.0
+FAINTEST_HAZE = 1e-4
+
+
+@dataclass
+class Path:
+    """A camera path on its way to ``hit``."""
+
+    bounce: Bounce
+    hit: mi.PreliminaryIntersection3f
+    throughput: mi.Spectrum
+    eta: mi.Float
+    depth: mi.UInt32
+    bounces: mi.UInt32  # off smooth lobes
+    widest_pdf: mi.Float  # the lowest density among those
+    was_seen: mi.Bool  # whether the vertex before was seen sharply
+
+    @staticmethod
+    def start(bounce: Bounce, hit: mi.PreliminaryIntersection3f) -> Path:
+        counts = mi.UInt32(0), mi.UInt32(0)
+        return Path(
+            bounce, hit, mi.Spectrum(1), mi.Float(1), *counts, mi.Float(dr.inf), mi.Bool(True)
+        )
 
 
 @dataclass
@@ -32,9 +55,7 @@ class Vertex:
     query: Query
     active: mi.Bool
     in_medium: mi.Bool
-    bounces: mi.UInt32  # earlier bounces off smooth lobes
-    widest_pdf: mi.Float  # the lowest density among them
-    throughput: mi.Spectrum
+    path: Path
     samples: Samples
 
 
@@ -59,33 +80,6 @@ class Strategy:
     guided: bool = False
     exact: bool = False  # see Split
     sharp_only: bool = False  # a promise that no plan traces the smooth part
-
-
-@dataclass
-class Source:
-    """The surface from which a camera path goes on by chance. It is all zero if there is none."""
-
-    normal: mi.Vector3f
-    distance: mi.Float
-    tint: mi.Spectrum  # by which its texture multiplies the traced light
-
-    @staticmethod
-    def none() -> Source:
-        return Source(mi.Vector3f(0), mi.Float(0), mi.Spectrum(0))
-
-
-@dataclass
-class Light:
-    """The radiance along a ray in three layers, and whether it counts towards alpha."""
-
-    crisp: mi.Spectrum  # lamps and cached light, seen directly or through mirrors and glass
-    first: mi.Spectrum  # traced: the direct light of what the eye sees, and narrow reflections
-    later: mi.Spectrum  # traced: all the rest
-    opaque: mi.Bool
-    source: Source
-
-    def total(self) -> mi.Spectrum:
-        return self.crisp + self.first + self.later
 
 
 @dr.syntax
@@ -117,6 +111,28 @@ def vertex_query(split: Split, si: mi.SurfaceInteraction3f, smooth: mi.Bool) -> 
     return where(smooth, lambda: split.query(si, smooth), Query.nowhere())
 
 
+def _cross_medium(
+    split: Split, path: Path, here: Samples, crossed: mi.Bool, may_fork: mi.Bool
+) -> tuple[Path, Path, mi.Bool, mi.Spectrum]:
+    """The path after its flight. One that forks collides for certain, and has a twin that does not.
+
+    Returns the path, its twin, whether it has one, and the transmittance.
+    """
+    ray, medium = path.bounce.ray, dr.select(crossed, vacuum(), path.bounce.medium)
+    clear, reach, forks = mi.Spectrum(1), mi.Spectrum(1), mi.Bool(False)
+    if split.handling.haze and not split.exact:
+        clear, chance = look_through(
+            split, dr.select(may_fork, medium, vacuum()), ray, path.hit, here
+        )
+        forks = dr.max(chance) > FAINTEST_HAZE
+        reach = dr.select(forks, chance, 1)
+    hit, passed = fly(split, medium, ray, path.hit, here, reach)
+    passed &= ~forks | (hit.t < path.hit.t)
+    twin = replace(path, throughput=path.throughput * clear)
+    flown = replace(path, hit=hit, throughput=path.throughput * passed)
+    return flown, twin, forks, dr.select(forks, clear, passed)
+
+
 @dr.syntax
 def trace(
     scene: mi.Scene,
@@ -129,38 +145,42 @@ def trace(
     hide_emitters: bool = False,
     rr_depth: int = 5,
 ) -> Light:
+    """Along the line of sight, a path first takes a detour by way of each medium that scatters."""
     split = Split.of(model, strategy.exact)
     if dr.hint(hide_emitters, mode="scalar"):
         ray, hit = skip_area_emitters(scene, ray, active)
     else:
         hit = scene.ray_intersect_preliminary(ray, True, active=active)
+    hazy = split.handling.haze and not strategy.exact
 
-    bounce = Bounce.along(ray, medium)
+    path = Path.start(Bounce.along(ray, medium), hit)
+    waiting = dr.copy(path)
+    on_detour = mi.Bool(False)
+    returned = mi.Bool(False)
     active = mi.Bool(active)
-    depth = mi.UInt32(0)
-    bounces = mi.UInt32(0)
-    widest_pdf = mi.Float(dr.inf)
-    was_seen = mi.Bool(True)
-    throughput = mi.Spectrum(1)
-    eta = mi.Float(1)
     distance = mi.Float(0)
     source = Source.none()
     crisp = mi.Spectrum(0)
     first = mi.Spectrum(0)
     later = mi.Spectrum(0)
+    haze = mi.Spectrum(0)
+    veil = mi.Spectrum(0)
     opaque = mi.Bool(not hide_emitters and scene.environment() is not None)
 
     while dr.hint(active, label="camera path", exclude=[scene, model, strategy, split, samples]):
-        here = samples.fork(depth)
-        hit, passed = fly(split, bounce.medium, bounce.ray, hit, here)
-        si = interaction(split, bounce.ray, hit)
-        throughput *= passed
+        here, unblurred, before = samples.fork(path.depth), path.bounces == 0, path.throughput
+        path, twin, forked, clear = _cross_medium(split, path, here, returned, unblurred)
+        opaque |= (here.line(ABSORPTION) > dr.mean(clear)) & ~on_detour & split.handling.media
+        if dr.hint(hazy, mode="scalar"):
+            waiting = dr.select(forked, twin, waiting)
+            on_detour |= forked
+            veil += (before * (1 - clear)) & forked
 
+        bounce, throughput, depth = path.bounce, path.throughput, path.depth
+        si = interaction(split, bounce.ray, path.hit)
         smooth, inside, uncached = split.scatters(si), split.in_medium(si), split.is_uncached(si)
         query = vertex_query(split, si, smooth)
-        vertex = Vertex(
-            si, query, smooth & ~uncached, inside, bounces, widest_pdf, throughput, here
-        )
+        vertex = Vertex(si, query, smooth & ~uncached, inside, path, here)
         plan = dr.select(uncached, Plan.all_traced(), strategy.plan(model, vertex))
         traces_smooth = smooth & (plan.smooth > 0)
         traces_sharp = smooth & (plan.sharp > 0)
@@ -168,46 +188,51 @@ def trace(
         guide = render_guide(model, si, query, traces_smooth) if strategy.guided else None
         scatterer = Scatterer(si, split, guide, strategy.sharp_only, bounce.medium, uncached)
         lit = traces_lobe | (traces_sharp & split.traces_lights())
-        direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=depth == 0), lit)
+        leading = (depth == 0) & ~on_detour
+        direct = scatterer.direct_light(scene, here.square(EMITTER, ordered=leading), lit)
         emission = throughput * emitted(scene, si, split, bounce)
         traced = plan.smooth * direct.smooth + plan.sharp * direct.sharp
         cached, traced = throughput * plan.cached, throughput * traced
-        emission &= si.is_valid() | opaque  # a hidden sky stays hidden behind a cut-out
-        seen = widest_pdf > MIRROR_LIKE_PDF
-        lights_seen = seen | (was_seen & ~bounce.delta)
-        unblurred = bounces == 0
+        emission &= si.is_valid() | opaque | on_detour  # a hidden sky stays so behind a cut-out
+        haze += (emission + cached + traced) & on_detour
+        emission, cached, traced = emission & ~on_detour, cached & ~on_detour, traced & ~on_detour
+
+        seen = path.widest_pdf > MIRROR_LIKE_PDF
+        lights_seen = seen | (path.was_seen & ~bounce.delta)
         crisp += (emission + cached) & unblurred
         emission, scattered = emission & ~unblurred, traced + (cached & ~unblurred)
         first += (emission & lights_seen) + (scattered & seen)
         later += (emission & ~lights_seen) + (scattered & ~seen)
-        was_seen = seen
-        distance += si.t & ~inside  # a collision's is random, and tells the denoiser nothing
+        in_sight = unblurred & ~on_detour
+        distance += si.t & in_sight & si.is_valid()
         coated = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Glossy)
         tint = throughput * dr.select(coated, 1, query.albedo)
-        source = dr.select(unblurred & lit, Source(query.normal, distance, tint), source)
+        source = dr.select(in_sight & lit, Source(query.normal, distance, tint), source)
 
         active = traces_lobe | has_lobe(si, mi.BSDFFlags.Delta)
         picks_lobe = has_lobe(si, mi.BSDFFlags.Delta) | strategy.guided
-        lobe_sample = here.square(LOBE, ordered=(depth == 0) & picks_lobe).x
-        direction_sample = here.square(DIRECTION, ordered=(depth == 0) & ~picks_lobe)
+        lobe_sample = here.square(LOBE, ordered=leading & picks_lobe).x
+        direction_sample = here.square(DIRECTION, ordered=leading & ~picks_lobe)
         bounce = scatterer.bounce(lobe_sample, direction_sample, active).after(bounce, split)
-        absorbed = (here.line(ABSORPTION) > dr.mean(passed)) & split.handling.media
-        opaque |= (si.is_valid() & ~bounce.null) | absorbed
+        opaque |= si.is_valid() & ~bounce.null & ~on_detour
         traced = plan.smooth * bounce.weight + (plan.sharp - plan.smooth) * bounce.sharp_weight
-        throughput *= dr.select(bounce.delta, bounce.weight, traced)
-        eta *= bounce.eta
-        depth += 1
-        bounces += dr.select(bounce.delta, 0, 1)
-        widest_pdf = dr.select(bounce.delta, widest_pdf, dr.minimum(widest_pdf, bounce.pdf))
+        throughput = throughput * dr.select(bounce.delta, bounce.weight, traced)
+        eta, bounces = path.eta * bounce.eta, path.bounces + dr.select(bounce.delta, 0, 1)
+        widest_pdf = dr.minimum(path.widest_pdf, dr.select(bounce.delta, dr.inf, bounce.pdf))
 
         # Light that is trapped in a pane's edge takes many reflections to come out.
         most = dr.select((bounces == 0) | inside, 0.99, 0.95)
-        spared = (depth < rr_depth) | (~bounce.delta & (plan.smooth > 1))  # by its own roulette
+        spared = (depth + 1 < rr_depth) | (~bounce.delta & (plan.smooth > 1))  # by its own roulette
         survival = dr.select(spared, 1, survival_probability(throughput, eta, most))
         active &= (dr.max(throughput) > 0) & (here.line(ROULETTE) < survival)
-        throughput /= survival
         hit = scene.ray_intersect_preliminary(bounce.ray, False, active=active)
+        path = Path(bounce, hit, throughput / survival, eta, depth + 1, bounces, widest_pdf, seen)
+        if dr.hint(hazy, mode="scalar"):
+            returned = on_detour & ~active
+            path = dr.select(returned, waiting, path)
+            on_detour, active = on_detour & active, active | returned
 
-    finite = dr.all(dr.isfinite(crisp + first + later + source.tint))
-    source = dr.select(finite, source, Source.none())
-    return Light(crisp & finite, first & finite, later & finite, opaque, source)
+    layer = Layer(haze, Source(mi.Vector3f(0), distance, veil)) if hazy else None
+    light = Light(crisp, first, later, opaque, source, layer)
+    light.drop_non_finite()
+    return light

@@ -37,7 +37,7 @@ def plan_lhs(model: Model, vertex: Vertex) -> Plan:
 
 def plan_rhs(model: Model, vertex: Vertex) -> Plan:
     """Trace one bounce, then read everything."""
-    first = vertex.bounces == 0
+    first = vertex.path.bounces == 0
     traced = dr.select(first, 1.0, 0.0)
     return Plan(read_cache(model, vertex.query, vertex.active & ~first).total(), traced, traced)
 
@@ -46,7 +46,7 @@ def plan_auto(model: Model, vertex: Vertex) -> Plan:
     """Read the smooth part, and trace the sharp part for as long as the eye could resolve it."""
     parts = read_cache(model, vertex.query, vertex.active)
     # In a medium, light that scatters forwards changes with direction more than the cache can.
-    resolved = (vertex.widest_pdf > MIRROR_LIKE_PDF) | vertex.in_medium
+    resolved = (vertex.path.widest_pdf > MIRROR_LIKE_PDF) | vertex.in_medium
     cached = dr.select(resolved, parts.smooth, parts.total())
     return Plan(cached, mi.Float(0), dr.select(resolved, 1.0, 0.0))
 
@@ -57,13 +57,13 @@ def plan_unbiased(model: Model, vertex: Vertex) -> Plan:
     Its mean is the traced radiance for any C and any q > 0.
     """
     # Ending a path early adds noise, above all where the cache is weak: on metal and glass.
-    may_end = (vertex.bounces > 0) & (vertex.widest_pdf < WIDE_PDF)
+    may_end = (vertex.path.bounces > 0) & (vertex.path.widest_pdf < WIDE_PDF)
     may_end &= (diffuse_share(vertex.si) > 0.5) | (vertex.in_medium & (vertex.query.glossy == 0))
     cached = read_network(model, vertex.query, vertex.active & may_end).total()
     # Go on where much light is expected. The floor keeps weights bounded if the cache is wrong.
-    expected = dr.mean(vertex.throughput * cached) / (model.radiance_unit + 1e-30)
-    q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(vertex.throughput))
-    q = dr.select(may_end, dr.clip(q, dr.select(vertex.bounces == 1, 0.8, 0.05), 0.95), 1)
+    expected = dr.mean(vertex.path.throughput * cached) / (model.radiance_unit + 1e-30)
+    q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(vertex.path.throughput))
+    q = dr.select(may_end, dr.clip(q, dr.select(vertex.path.bounces == 1, 0.8, 0.05), 0.95), 1)
     # Neighbours share the random number, so that the lanes of a SIMD packet end together.
     traced = dr.select(vertex.samples.fork(0).packet(0) < q, 1 / q, 0)
     return Plan((1 - traced) * cached, traced, traced)

@@ -1,0 +1,89 @@
+"""Walk through a scene in the browser while its light is being solved."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+from pathlib import Path
+
+from neural_radiosity import NeuralRadiosityError
+from neural_radiosity.base.files import require_writable
+from neural_radiosity.options import Options
+from neural_radiosity.plugin import pick_sensor
+from neural_radiosity.train.session import deferred_signals
+from neural_radiosity.viewer.studio import Studio
+
+from . import arguments
+from .render import scene_options
+
+IDLE_SECONDS = 0.05
+
+
+def port_number(text: str) -> int:
+    if not text.isdecimal() or int(text) > 65535:
+        raise argparse.ArgumentTypeError(f"expected a port from 0 to 65535, not '{text}'")
+    return int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scene", metavar="SCENE", help=arguments.SCENE_HELP)
+    parser.add_argument("--cache", help="a cache to show, to go on training, or to write")
+    parser.add_argument(
+        "--port", type=port_number, default=8080, metavar="N", help="(default: 8080)"
+    )
+    parser.add_argument(
+        "--host", default="127.0.0.1", help="the address to listen on (default: 127.0.0.1)"
+    )
+    parser.add_argument(
+        "--sensor", type=arguments.integer_from(0), help="index of the sensor to start at"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        default="view",
+        metavar="DIR",
+        help="for what the page saves (default: view)",
+    )
+    arguments.add_setting_arguments(parser.add_argument_group("training"), ["time", "steps"])
+    arguments.add_mitsuba_arguments(parser)
+
+
+def open_studio(args: argparse.Namespace) -> Studio:
+    scene = arguments.open_scene(args)
+    options = scene_options(scene)
+    if (args.time, args.steps) != (None, None):
+        options |= {"train_time": args.time, "train_steps": args.steps}
+    file = args.cache or options.get("cache")
+    if file and not Path(file).exists():
+        require_writable(file)
+    named = args.sensor is not None or scene.sensors()
+    home = pick_sensor(scene, args.sensor or 0) if named else None
+    print("Preparing the scene.", flush=True)
+    return Studio(scene, home, Path(file) if file else None, Path(args.output), Options(**options))
+
+
+def run(args: argparse.Namespace) -> None:
+    if importlib.util.find_spec("viser") is None:
+        raise NeuralRadiosityError(
+            "The viewer needs viser. Install it with \"pip install '.[viewer]'\" in a clone, or "
+            "with 'pip install viser'."
+        )
+    from neural_radiosity.viewer.page import Page, require_address
+
+    require_address(args.host)
+    studio = open_studio(args)
+    with deferred_signals() as signals:
+        page = Page(studio, args.host, args.port)
+        try:
+            port, host = page.server.get_port(), f"[{args.host}]" if ":" in args.host else args.host
+            if args.port not in (0, port):
+                print(f"Port {args.port} is busy.")
+            print(f"Open http://{host}:{port} in a browser. Ctrl-C ends the viewer.", flush=True)
+            while not signals:
+                if not studio.tick():
+                    studio.wake.wait(IDLE_SECONDS)
+                page.update_status()
+        finally:
+            page.close()
+            if studio.keep_training():
+                print(f"Saved {studio.file} at step {studio.trainer.steps}.")

@@ -1,0 +1,77 @@
+"""The strengths of a scene's lamps and the colours of its materials, as things to turn."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.base.images import for_display, from_display
+from neural_radiosity.scenes.graph import Node, distant_and_point_lights, shape_nodes
+
+MOST_DIALS = 48  # of each kind
+STRENGTH = re.compile(r"(radiance|intensity|irradiance)\.(value|data)|(sun_|sky_)?scale")
+COLOUR = re.compile(r"(.*\.)?(reflectance|diffuse_reflectance|base_color)\.value")
+
+
+class Dial:
+    def __init__(self, name: str, source: mi.Object, pattern: re.Pattern[str]) -> None:
+        self.name, self.parameters = name, mi.traverse(source)
+        items = self.parameters.items()
+        self.values: dict[str, Any] = {k: type(v)(v) for k, v in items if pattern.fullmatch(k)}
+
+
+class Lamp(Dial):
+    def set(self, factor: float) -> None:
+        """Relative to the scene file."""
+        factor = float(np.clip(np.nan_to_num(factor), 0, 1e3))
+        self.parameters.update({key: value * factor for key, value in self.values.items()})
+
+
+class Material(Dial):
+    def colour(self) -> tuple[int, int, int]:
+        """In 8-bit sRGB."""
+        linear = np.broadcast_to(np.ravel(next(iter(self.values.values()))), 3)
+        red, green, blue = np.rint(255 * for_display(linear)).astype(int).tolist()
+        return red, green, blue
+
+    def set(self, colour: Sequence[float]) -> None:
+        linear = from_display(np.clip(np.nan_to_num(np.array(colour, float)) / 255, 0, 1))
+        # A material that was loaded as grey has one number only.
+        self.parameters.update({
+            key: type(value)(linear.tolist() if np.size(value) == 3 else float(linear.mean()))
+            for key, value in self.values.items()
+        })  # fmt: skip
+
+
+def _name(fallback: str, *sources: mi.Object) -> str:
+    given = (each.id() for each in sources if each.id() and not each.id().startswith("_"))
+    return next(given, fallback)[:40]
+
+
+def _parts(graph: Node, kind: str) -> dict[mi.Object, mi.Object]:
+    """Each shape's emitter or BSDF, with a shape that has it."""
+    children = ((shape.child(kind), shape) for shape in shape_nodes(graph))
+    return {child.object: shape.object for child, shape in children if child is not None}
+
+
+def lamps(graph: Node) -> list[Lamp]:
+    owners = _parts(graph, "emitter") | {
+        n.object: n.object for n in distant_and_point_lights(graph)
+    }
+    found = (
+        Lamp(_name(f"lamp {number}", *pair), pair[0], STRENGTH)
+        for number, pair in enumerate(owners.items(), 1)
+    )
+    return sorted((lamp for lamp in found if lamp.values), key=lambda d: d.name)[:MOST_DIALS]
+
+
+def materials(graph: Node) -> list[Material]:
+    found = (
+        Material(_name(f"material {number}", *pair), pair[0], COLOUR)
+        for number, pair in enumerate(_parts(graph, "bsdf").items(), 1)
+    )
+    return sorted((each for each in found if each.values), key=lambda d: d.name)[:MOST_DIALS]
