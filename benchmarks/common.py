@@ -19,7 +19,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.internals import llvm_major_version
-from neural_radiosity.camera_path import Pose
+from neural_radiosity.camera_path import Pose, sensor_matrix
 from neural_radiosity.cli.experiment import kept, view_checksum
 from neural_radiosity.cli.measure import reference_halves, render
 from neural_radiosity.scenes.loading import load_scene
@@ -113,6 +113,16 @@ def camera(
     film |= {"type": "hdrfilm", "width": width, "height": height, "rfilter": {"type": rfilter}}
     sensor = {"type": "perspective", "fov": pose.fov, "to_world": view, "film": film}
     return mi.load_dict(sensor | {"sampler": {"type": sampler}})
+
+
+def with_sampler(sensor: mi.Sensor, sampler: str) -> mi.Sensor:
+    """A copy of a perspective camera."""
+    known = mi.traverse(sensor)
+    copy = {key: float(np.ravel(known[key])[0]) for key in ("near_clip", "far_clip")}
+    copy |= {"fov": float(np.ravel(known["x_fov"])[0]), "film": sensor.film()}
+    copy |= {"to_world": mi.ScalarTransform4f(sensor_matrix(sensor).tolist())}
+    copy |= {} if sensor.get_medium() is None else {"medium": sensor.get_medium()}
+    return mi.load_dict(copy | {"type": "perspective", "sampler": {"type": sampler}})
 
 
 def run_command(*arguments: object) -> float:

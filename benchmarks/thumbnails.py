@@ -9,7 +9,6 @@ import numpy as np
 from common import (
     SAMPLERS,
     Case,
-    camera,
     machine,
     open_case,
     parser,
@@ -18,16 +17,18 @@ from common import (
     table,
     traced_reference,
     trained,
+    with_sampler,
 )
 from views import reverse_view
 
 from neural_radiosity import NeuralRadiosityIntegrator
-from neural_radiosity.camera_path import sensor_pose
 from neural_radiosity.cli.measure import path_tracer, render
+from neural_radiosity.scenes.graph import read_graph
+from neural_radiosity.scenes.support import scatters
 from neural_radiosity.train.metrics import image_errors
 
 SPP = 64
-REVERSE_SPP = 4096
+REVERSE_SPP = 2048
 Row = dict[str, Any]
 
 
@@ -41,10 +42,10 @@ def against_path(case: Case, cache: Path) -> Row:
     runners = {
         mode: (NeuralRadiosityIntegrator(cache, mode=mode), case.sensor, SPP) for mode in modes
     }
-    pose, size = sensor_pose(case.sensor), case.sensor.film().size()
+    rival = path_tracer("volpath" if scatters(read_graph(case.scene)) else "path")
     for sampler in SAMPLERS:
-        runners[sampler] = path_tracer(), camera(pose, *size, sampler=sampler), SPP
-    results = race(case.scene, runners, rounds=3)
+        runners[sampler] = rival, with_sampler(case.sensor, sampler), SPP
+    results = race(case.scene, runners, rounds=2)
     errors = {name: mean_error(images, case.halves) for name, (images, _) in results.items()}
     costs = {name: errors[name] * seconds for name, (_, seconds) in results.items()}
     best = min(SAMPLERS, key=costs.__getitem__)
@@ -66,13 +67,13 @@ def reverse_error(case: Case, cache: Path) -> float:
     return mean_error([image], halves)
 
 
-def errors(case: Case, cache: Path) -> Row:
+def errors(case: Case, cache: Path, reverse: bool) -> Row:
     integrator = NeuralRadiosityIntegrator(cache)
     images = [render(case.scene, integrator, SPP, seed) for seed in range(3)]
     return {
         "relMSE": mean_error(images, case.halves),
         "brightness": mean_error(images, case.halves, "brightness"),
-        "reverse view relMSE": reverse_error(case, cache),
+        "reverse view relMSE": reverse_error(case, cache) if reverse else "",
         "peak GB": float(cache.with_suffix(".memory").read_text()),
     }
 
@@ -80,11 +81,16 @@ def errors(case: Case, cache: Path) -> Row:
 def main() -> None:
     options = parser(__doc__, "speed")
     options.add_argument("--time", type=float, default=60, help="of training")
+    options.add_argument(
+        "--reverse", nargs="+", default=[], metavar="NAME", help="with a reverse view"
+    )
     args, rows = options.parse_args(), []
     for name, path in scene_files(args).items():
         case = open_case(args, name, path)
         cache = trained(args, name, path, args.time)
-        rows.append({"scene": name} | errors(case, cache) | against_path(case, cache))
+        rows.append(
+            {"scene": name} | errors(case, cache, name in args.reverse) | against_path(case, cache)
+        )
         report = machine() + "\n\n" + table(list(rows[0]), (list(row.values()) for row in rows))
         (args.output / "thumbnails.md").write_text(report)
     print(report)

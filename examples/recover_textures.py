@@ -1,4 +1,4 @@
-"""Recover a floor's and a wall's texture from one picture. Usage: python recover_textures.py [STEPS]
+"""Recover two textures from one picture. Usage: python recover_textures.py [STEPS]
 
 This is the loop of Mitsuba's own tutorials, with neural_radiosity in the place of prb.
 """

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 
@@ -107,6 +108,19 @@ def render(scene, cache, spp=64, mode="auto", hide_emitters=False, **others):
 def path_traced(scene, spp=512, hide_emitters=False, **others):
     integrator = mi.load_dict({"type": "path", "hide_emitters": hide_emitters})
     return np.array(mi.render(scene, integrator=integrator, spp=spp, **others))
+
+
+def traced_by(kind, scene, spp, **others):
+    integrator = mi.load_dict({"type": kind, "max_depth": -1})
+    return np.array(mi.render(scene, integrator=integrator, spp=spp, **others))
+
+
+def kernels_of(work):
+    """The hashes of the kernels that ``work()`` runs."""
+    with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
+        dr.kernel_history()
+        dr.eval(work())
+        return {kernel["hash"] for kernel in dr.kernel_history() if "hash" in kernel}
 
 
 def regions(image, count=4):

@@ -1,5 +1,7 @@
 """How the default mode shares out and weighs a frame's samples."""
 
+from contextlib import nullcontext
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -8,10 +10,11 @@ from helpers import area, assert_agrees, camera, film, glossy_room, place, rende
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neural_radiosity import NeuralRadiosityIntegrator, adaptive, frame
-from neural_radiosity.fireflies import without_fireflies
+from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning, adaptive, frame
+from neural_radiosity.denoise import Raster
+from neural_radiosity.fireflies import Clipping
 from neural_radiosity.groups import Groups
-from neural_radiosity.transport.light import Light
+from neural_radiosity.transport.light import Light, Source
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 
@@ -22,23 +25,33 @@ def test_rounds_add_up_to_the_sample_count(spp):
     assert size * (1 + share) == spp
 
 
-@given(needs, st.integers(1, 2))
-def test_groups_follow_the_need_within_the_budget(need, most):
-    groups = adaptive.allocate(mi.UInt32(need), 8, most)
+def allocated(variance, most):
+    return adaptive.allocate(Raster.of(len(variance), 1), mi.Float(np.float32(variance)), 8, most)
+
+
+@given(needs, st.integers(1, 3))
+def test_groups_stay_within_the_budget_and_know_their_pixels(need, most):
+    groups = allocated(need, most)
     counts = np.array(groups.counts)
-    assert 0 < counts.sum() <= most * len(need)
-    assert np.abs(counts - counts.sum() * np.array(need) / sum(need)).max() < 1
+    assert 0 < counts.sum() <= most * len(need) + 2
     assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), 8 * counts))
+
+
+def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
+    counts = np.array(allocated(np.eye(20)[10], 3).counts)
+    assert np.flatnonzero(counts[2:]).tolist() == [7, 9]
 
 
 @given(needs)
 def test_sums_equal_numpy_and_weights_add_up_to_one(need):
-    layouts = [Groups.one_each(len(need), 8), adaptive.allocate(mi.UInt32(need), 8, 2)]
+    layouts = [Groups.one_each(len(need), 8), allocated(need, 2)]
     total = np.zeros(len(need))
     for groups, weight in zip(layouts, adaptive.weights(layouts), strict=True):
         pixel = np.array(groups.pixel)
         values = np.random.default_rng(0).random(len(pixel), np.float32)
-        assert np.allclose(groups.sums(mi.Float(values)), np.bincount(pixel, values, len(need)))
+        assert np.allclose(
+            groups.sums([mi.Float(values)])[0], np.bincount(pixel, values, len(need))
+        )
         total += np.bincount(pixel, np.array(groups.per_sample(weight)), len(need)) / 8
     assert np.allclose(total, 1)
 
@@ -58,7 +71,7 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
     cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
 
     def frames():
-        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(6)])
+        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(24)])
 
     adapted = frames()
     assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)
@@ -69,13 +82,32 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
     assert noise[0] < noise[1]
 
 
+def traced_light(first, later):
+    layers = (
+        mi.Spectrum(mi.Float(np.float32(layer).ravel())) for layer in (0 * first, first, later)
+    )
+    return Light(*layers, True, Source.none())
+
+
+@pytest.mark.filterwarnings("error")
+def test_light_that_the_limit_takes_is_reported_when_it_matters():
+    for every, matters in ((5000, False), (100, True)):
+        later, clipping = np.ones(2**18), Clipping()
+        later[::every] = 200
+        clipping.apply(traced_light(0 * later, later), Groups.one_each(2**16, 4), mi.Float(1))
+        said = pytest.warns(NeuralRadiosityWarning, match="fireflies") if matters else nullcontext()
+        with said:
+            clipping.report()
+
+
 def test_a_lone_firefly_is_limited_and_a_bright_edge_is_not():
     later = np.ones((3, 64), np.float32)
     later[0, 5] = later[1, :8] = 1000
     first = np.zeros_like(later)
     first[2, 0] = 1000
-    light = Light(mi.Spectrum(mi.Float(first.ravel())), mi.Spectrum(mi.Float(later.ravel())), True)
-    result = np.array(without_fireflies(light, Groups.one_each(3, 64), mi.Float(1)).x)
+    clipping = Clipping()
+    light = clipping.apply(traced_light(first, later), Groups.one_each(3, 64), mi.Float(1))
+    result = np.array(light.total().x)
     result = result.reshape(3, 64)
     assert 1 < result[0, 5] < 100
     result[0, 5] = 1000

@@ -10,8 +10,8 @@ from helpers import (
     assert_agrees,
     camera,
     film,
+    kernels_of,
     path_traced,
-    place,
     render,
     rgb,
     room,
@@ -114,7 +114,8 @@ def test_mono_variant_after_rgb(room_scene, room_cache, room_cache_file):
 @pytest.mark.parametrize(
     ("name", "value"),
     [("mode", "fast"), ("train_time", 0), ("train_time", float("nan")), ("train_steps", -3),
-     ("train_steps", 2.5), ("rr_depth", 0), ("max_depth", -2), ("cache", 3)],
+     ("train_steps", 2.5), ("rr_depth", 0), ("max_depth", -2), ("cache", 3),
+     ("follow", 1), ("follow_steps", 0), ("follow_time", -1.0)],
 )  # fmt: skip
 def test_bad_properties_are_refused_by_name(name, value):
     with pytest.raises(RuntimeError, match=f"'{name}' must be"):
@@ -196,10 +197,7 @@ def test_a_moved_camera_compiles_nothing(room_scene, room_cache, spp):
     integrator, parameters = NeuralRadiosityIntegrator(room_cache), mi.traverse(room_scene)
 
     def kernels(seed):
-        with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
-            dr.kernel_history()
-            dr.eval(mi.render(room_scene, integrator=integrator, spp=spp, seed=seed))
-            return {kernel["hash"] for kernel in dr.kernel_history() if "hash" in kernel}
+        return kernels_of(lambda: mi.render(room_scene, integrator=integrator, spp=spp, seed=seed))
 
     first = kernels(0)
     assert first
@@ -215,24 +213,6 @@ def test_nesting(wrapper):
     ours, expected = (np.array(mi.render(scene, integrator=i, spp=256)) for i in (None, theirs))
     assert ours.shape == expected.shape
     assert_agrees(ours[..., :6], expected[..., :6])
-
-
-def test_an_integrator_that_trained_itself_follows_the_scene():
-    scene = mi.load_dict(room(integrator=PLUGIN | {"train_steps": 500}))
-    parameters, caches = mi.traverse(scene), []
-    for key, value in [
-        (None, None),
-        ("lamp.emitter.radiance.value", (30, 10, 2)),
-        ("wall.bsdf.reflectance.value", (0.8, 0.1, 0.1)),
-        ("ball.to_world", place((0.6, 0.6, 0), 0.6)),
-    ]:
-        if key:
-            parameters.update({key: value})
-        assert_agrees(np.array(mi.render(scene, spp=64)), path_traced(scene))
-        caches.append(scene.integrator().cache)
-    grids = [np.array(cache.model.weights["radiance.grid"]) for cache in caches]
-    assert len(set(caches)) == 4
-    assert np.corrcoef(grids[0], grids[1])[0, 1] > 0.3
 
 
 def test_a_given_cache_is_refused_once_the_scene_changes(room_scene, room_cache):
@@ -251,30 +231,6 @@ def test_two_scenes_and_two_integrators_take_turns(room_scene, room_cache):
         for (scene, _), integrator in zip(pairs, integrators, strict=True):
             image = np.array(mi.render(scene, integrator=integrator, spp=64))
             assert_agrees(image, path_traced(scene))
-
-
-def test_differentiation_is_refused(room_scene, room_cache):
-    parameters = mi.traverse(room_scene)
-    dr.enable_grad(parameters["floor.bsdf.reflectance.value"])
-    parameters.update()
-    image = mi.render(room_scene, parameters, integrator=NeuralRadiosityIntegrator(room_cache))
-    with pytest.raises(RuntimeError, match="cannot be differentiated"):
-        dr.backward(image)
-
-
-def test_media_are_refused_unless_they_only_tint_glass():
-    def scene_with(bsdf, albedo):
-        description = room()
-        medium = {"type": "homogeneous", "albedo": albedo}
-        description["ball"] |= {"bsdf": {"type": bsdf}, "interior": medium}
-        return mi.load_dict(description)
-
-    for bsdf, albedo in (("null", 0.8), ("null", 0.0), ("dielectric", 0.8)):
-        with pytest.raises(NeuralRadiosityError, match=r"participating medium.*volpath"):
-            train(scene_with(bsdf, albedo))
-    scene = scene_with("dielectric", 0.0)
-    with pytest.warns(NeuralRadiosityWarning, match="absorbing medium"):
-        assert_agrees(render(scene, train(scene), 256), path_traced(scene, 2048))
 
 
 @pytest.mark.filterwarnings("ignore:The cache .* is too")

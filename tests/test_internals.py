@@ -76,6 +76,22 @@ def test_objects_list_their_members():
     assert [name for name, _ in objects] == ["bsdf"]
 
 
+def test_parameters_say_whether_they_can_be_differentiated():
+    assert internals.fixed_parameters(mi.load_dict({"type": "dielectric"})) == {"eta"}
+
+
+def test_the_backpropagator_hands_over_each_pixel_s_rays_and_their_adjoint():
+    scene, seen = mi.load_dict({"type": "scene", "sensor": camera()}), []
+
+    def walk(sampler, ray, adjoint):
+        seen.append(np.array(adjoint))
+        return mi.Spectrum(0)
+
+    gradient = np.random.default_rng(0).random((24, 24, 3), np.float32)
+    internals.backpropagator(walk).render_backward(scene, None, mi.TensorXf(gradient), spp=2)
+    assert np.allclose(seen[0].T, np.repeat(gradient.reshape(-1, 3), 2, axis=0) / 2)
+
+
 def test_instances_and_attributes_print_the_name_that_they_refer_to():
     scene = mi.load_dict({
         "type": "scene",
@@ -122,6 +138,6 @@ def test_loading_puts_the_scene_file_s_folder_behind_those_of_path_tags(tmp_path
 
 def test_no_other_module_reaches_into_the_libraries():
     private = r"\b(dr|mi)\.detail\b|_buffer\(\)|TraversalCallback|sys\.modules|\.state\[|\._step\b"
-    folders = ("cli", "integrators", "train", "transport", "nn", "scenes", "base")
+    folders = ("cli", "viewer", "integrators", "train", "transport", "nn", "scenes", "base")
     files = (f for name in folders for f in (Path(__file__).parents[1] / name).glob("*.py"))
     assert [file.name for file in files if re.search(private, file.read_text())] == ["internals.py"]

@@ -15,6 +15,7 @@ import pytest
 import neural_radiosity
 from neural_radiosity import scenes, train
 from neural_radiosity.cli import main
+from neural_radiosity.cli.program import build_parser
 from neural_radiosity.options import Options
 from neural_radiosity.train.settings import Settings
 
@@ -39,12 +40,14 @@ def room_xml(tmp_path, monkeypatch):
 
 def run_shell_line(line):
     program, *arguments = shlex.split(line.split("&&")[-1], comments=True)
-    if program.endswith("neural-radiosity"):
+    if arguments[:1] == ["view"]:  # it never ends; tests/test_viewer.py runs it
+        assert build_parser().parse_args(arguments).scene
+    elif program.endswith("neural-radiosity"):
         assert main(arguments + (["--scene", "room.xml"] if arguments == ["demo"] else [])) == 0
     elif program == "python":  # a benchmark, which takes many minutes
         assert (ROOT / arguments[0]).is_file()
-    else:  # .ci/run runs this one
-        assert program == ".venv/bin/pytest"
+    else:  # .ci/run runs the first
+        assert program in (".venv/bin/pytest", "pip", "pytest")
 
 
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
@@ -87,6 +90,15 @@ def test_the_semi_gradient_example_is_right_and_is_dark_without_its_detach(tmp_p
     neural_radiosity.RadianceCache.load("semi-gradient.npz").check(names["scene"])
 
 
+@pytest.mark.filterwarnings("ignore:The cache .* is too")
+def test_the_recovery_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["recover_textures.py", "20"])
+    losses = runpy.run_path(str(ROOT / "examples" / "recover_textures.py"))["losses"]
+    assert losses[-1] < 0.6 * losses[0]
+    assert Path("recovery.png").exists()
+
+
 def test_the_manual_names_the_public_surface():
     manual = "".join(page.read_text() for page in PAGES)
     names = [*neural_radiosity.__all__, *train.__all__, *scenes.__all__]
@@ -103,7 +115,7 @@ def test_links_lead_somewhere():
 
 
 def test_imports_run_one_way():
-    layers = ["cli", "integrators", "train", "transport", "nn", "scenes", "base"]
+    layers = ["cli", "viewer", "integrators", "train", "transport", "nn", "scenes", "base"]
     for depth, layer in enumerate(layers):
         for path in (ROOT / layer).glob("*.py"):
             nodes = ast.walk(ast.parse(path.read_text()))

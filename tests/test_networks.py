@@ -33,8 +33,8 @@ def test_every_mlp_evaluation_equals_numpy(seed, leak):
     tensors, inputs = [mi.TensorXf(layer) for layer in layers], [mi.Float(row) for row in x]
     expected = numpy_mlp(layers, x, leak)
     assert np.allclose(mlp.evaluate_fused(tensors, inputs, leak), expected, atol=1e-4)
-    assert np.allclose(mlp.evaluate_batched(tensors, inputs, leak), expected, atol=1e-4)
-    half = mlp.evaluate_batched(tensors, inputs, leak, half=True)
+    assert np.allclose(mlp.evaluate_batched(tensors, mi.TensorXf(x), leak), expected, atol=1e-4)
+    half = mlp.evaluate_batched(tensors, mi.TensorXf(x), leak, half=True)
     assert np.allclose(half, expected, atol=0.005 * np.abs(expected).max())
     unrolled = mlp.unrolled_product(tensors[0], [*inputs, mi.Float(1)])
     assert np.allclose(unrolled, numpy_mlp(layers[:1], x), atol=1e-4)
@@ -45,7 +45,7 @@ def test_mlp_gradient_equals_finite_differences(leak):
     layers, x = random_network(0)
     tensors = [mi.TensorXf(layer) for layer in layers]
     dr.enable_grad(tensors)
-    dr.backward(sum(mlp.evaluate_batched(tensors, [mi.Float(row) for row in x], leak)))
+    dr.backward(sum(mlp.evaluate_batched(tensors, mi.TensorXf(x), leak)))
     for depth, layer in enumerate(layers):
         for index in np.ndindex(layer.shape):
             nudged = [each.astype(np.float64) for each in layers]
@@ -92,6 +92,17 @@ def test_grid_is_continuous_and_keeps_the_two_faces_apart(interpolation):
     front = encode(grid, table, line)
     assert np.abs(np.diff(front)).max() < 0.02
     assert np.abs(front - encode(grid, table, line, back=True)).mean(axis=1).min() > 0.05
+
+
+@pytest.mark.parametrize("interpolation", ["simplex", "trilinear"])
+def test_the_grid_as_a_matrix_equals_the_fused_one(interpolation):
+    levels = Level.cubic(3, 2**12), Level.cubic(40, 2**12), Level((2, 20, 1), 2**12)
+    grid, rng = HashGrid(levels, 4, interpolation, 0.75), np.random.default_rng(0)
+    table = mi.Float(rng.random(grid.parameter_count, np.float32))
+    *points, normal = (mi.Point3f(np.float32(rng.uniform(-1, 1, (3, 50)))) for _ in range(4))
+    *masks, back = (mi.Bool(rng.random(50) < 0.7) for _ in range(4))
+    inputs = table, list(zip(points, masks, strict=True)), mi.Vector3f(normal), back
+    assert np.allclose(grid.matrix(*inputs), np.array(grid(*inputs)), atol=1e-5)
 
 
 @pytest.mark.parametrize("table_size", [2**10, 2**16])

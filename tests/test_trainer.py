@@ -16,11 +16,14 @@ from helpers import (
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityWarning
 from neural_radiosity.base.replay import Replayed
+from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.train import Trainer, gradient, losses, points
 from neural_radiosity.train.points import shape_areas, uniform_points
 from neural_radiosity.train.schedule import learning_rate
 from neural_radiosity.train.settings import override, preset_values
+from neural_radiosity.transport.media import vacuum
 from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.split import Split
 
 
 def stepped(trainer, count):
@@ -188,8 +191,9 @@ def test_walks_follow_incident_samples_in_proportion_to_their_light(room_scene):
     down = mi.Ray3f(mi.Point3f(dr.ones(mi.Float, count), 1, 1), mi.Vector3f(0, -1, 0))
     slants = np.tile(np.float32([0.1, 0.2, 0.3, 0.4]), count)
     walkers = points.follow_light(
+        Split(Architecture()),
         points.Walkers.unstarted(count),
-        room_scene.ray_intersect(down),
+        points.Points(room_scene.ray_intersect(down), vacuum(), *[None] * 4),
         mi.Vector3f(mi.Float(slants), 1, 0),
         mi.Float(np.tile(light, count)),
         mi.UInt32(0),

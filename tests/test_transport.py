@@ -12,7 +12,8 @@ from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 from neural_radiosity.train import Trainer
 from neural_radiosity.transport.guiding import Guide
-from neural_radiosity.transport.rhs import sample_rhs
+from neural_radiosity.transport.media import vacuum
+from neural_radiosity.transport.rhs import Sites, sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.scatter import Scatterer, emitted
 from neural_radiosity.transport.split import Split
@@ -70,7 +71,8 @@ def test_guided_rhs_has_the_mean_of_the_unguided_one(material):
     guide = Mixture.from_outputs([mi.Float(value) for value in outputs.tolist()])
     means = []
     for each in (None, Guide(guide, mi.Float(0.7))):
-        rhs = sample_rhs(scene, si, Split(Architecture()), each, samples, mi.Bool(True))
+        sites, lane = Sites(si, vacuum(), mi.Bool(True), each), dr.arange(mi.UInt32, 2**18)
+        rhs = sample_rhs(scene, Split(Architecture()), sites, lane, samples)
         value = rhs.value(rhs.incidence.query.albedo * (1 + rhs.incidence.query.position.y))
         dr.eval(value)
         means.append([mean(value.smooth), mean(value.sharp)])

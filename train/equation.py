@@ -10,7 +10,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.backend import require_usable_variant
-from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.field import Evaluation, Weights
 from neural_radiosity.nn.model import Model
@@ -84,6 +84,12 @@ class RenderingEquation:
             self._start_walks(rays)
             self.walkers = Walkers.unstarted(2)
             self.focus = None
+            if self.model.handling.small_lamp_area and self.model.handling.haze:
+                warn(
+                    "Where glass or mirrors bend a small lamp's light into a medium, the cache "
+                    "finds it only by chance, as 'volpath' does, and that of point lights never. "
+                    "Give the medium a 'null' boundary, or enlarge the lamp."
+                )
             if self.model.handling.small_lamp_area:
                 self.focus = Focus(scene, dataclasses.replace(self.model, caustics=None), self.eye)
                 self.model.caustics = self.focus.rough

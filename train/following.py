@@ -25,7 +25,9 @@ from .settings import Settings
 from .survey import idle_guide
 
 PROBES, SAMPLES_PER_PROBE = 1024, 4
-FEWEST_STEPS = 2
+FEWEST_STEPS = 3
+DRIFT_STEPS = 800
+GENTLEST = 0.25
 LARGE_EDIT_STEPS = 40  # from here on, the scene is surveyed anew
 LONGEST_SHARE, LONGEST_AT_LEAST = 0.14, 120  # of the steps of the first training
 
@@ -82,8 +84,11 @@ class Gauge:
 
 def steps_for(before: np.ndarray, after: np.ndarray, longest: int) -> int:
     """The steps that a change of the residuals asks for."""
-    change = float(np.sqrt(np.minimum(np.square(after - before), 0.25).mean()))
-    return int(np.clip(6000 * change**2 * max(1, change / 0.06), FEWEST_STEPS, longest))
+    change = np.clip(after - before, -0.5, 0.5)
+    size, drift = np.sqrt(np.square(change).mean()), np.abs(change.mean(axis=1)).max()
+    # A change that all points share has to go round the scene several times.
+    steps = 6000 * size**2 * max(1, size / 0.06) + DRIFT_STEPS * drift
+    return int(min(FEWEST_STEPS + steps, longest))
 
 
 @dataclass
@@ -105,7 +110,7 @@ class CatchUp:
         """``usual``, made lively enough for the next step of this run."""
         if not self.owed:
             return usual
-        height = np.clip((self.length / 200) ** 0.5, 0.25, 1)
+        height = np.clip((self.length / 200) ** 0.5, GENTLEST, 1)
         decay = max(schedule.decay(self.progress), min(1, 4 / self.length))
         limit = schedule.restraints(settings, step, self.progress).target_limit
         return replace(

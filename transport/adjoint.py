@@ -37,7 +37,7 @@ from .surface import has_lobe
 
 # Below this albedo, the cache has seen too little of the light to tell how much would come back.
 DARKEST_ALBEDO = 0.02
-ROULETTE_DEPTH = 3
+ROULETTE_DEPTH = 2
 CHAIN = 2**16  # a fork that no bounce takes
 
 
@@ -115,6 +115,9 @@ def differentiate(
     if dr.hint(hide_emitters, mode="scalar"):
         ray, _ = skip_area_emitters(scene, ray, active)
     with_delta = any(each.flags() & mi.BSDFFlags.Delta for each in unknowns.other_materials)
+    # Neighbours share their roulette, so that the lanes of a SIMD packet end together.
+    lane = dr.arange(mi.UInt32, dr.width(ray))
+    packets = Samples.grouped(dr.gather(mi.UInt32, samples.key, lane & ~mi.UInt32(15)), lane, 16)
     bounce = Bounce.along(ray, medium)
     shown = mi.Bool(not hide_emitters)
     depth = mi.UInt32(0)
@@ -123,7 +126,7 @@ def differentiate(
     derivative = mi.Spectrum(0)
 
     while dr.hint(
-        active, label="adjoint", exclude=[scene, model, unknowns, split, samples, adjoint]
+        active, label="adjoint", exclude=[scene, model, unknowns, split, samples, packets, adjoint]
     ):
         si, here = scene.ray_intersect(bounce.ray), samples.fork(depth)
         throughput *= attenuation(split, bounce.medium, bounce.ray, si.t, mix(here.key, here.index))
@@ -163,6 +166,10 @@ def differentiate(
         eta *= bounce.eta
         depth += 1
         survival = dr.select(depth < ROULETTE_DEPTH, 1, survival_probability(throughput, eta))
-        active = si.is_valid() & (dr.max(throughput) > 0) & (here.line(ROULETTE) < survival)
+        active = (
+            si.is_valid()
+            & (dr.max(throughput) > 0)
+            & (packets.fork(depth).shared(ROULETTE) < survival)
+        )
         throughput /= survival
     return derivative

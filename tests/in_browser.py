@@ -1,0 +1,77 @@
+"""The viewer in Chromium. Run it by name. It needs the 'browser' extra, and chromium on PATH."""
+
+import io
+import re
+import shutil
+import signal
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from neural_radiosity.scenes import bundled_scene
+
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+MARKUP = "<b>[x](y)</b>"
+
+
+@pytest.fixture
+def address(tmp_path):
+    escaped = MARKUP.replace("<", "&lt;")
+    text = bundled_scene("cornell-box").read_text().replace('"green"', f'"{escaped}"')
+    (tmp_path / "room.xml").write_text(text)
+    command = [sys.executable, "-m", "neural_radiosity.cli", "view", "room.xml", "--port", "0"]
+    with subprocess.Popen(
+        [*command, "--steps", "150"], cwd=tmp_path, stdout=subprocess.PIPE, text=True
+    ) as viewer:
+        try:
+            viewer.stdout.readline()
+            yield re.search(r"http://\S+", viewer.stdout.readline())[0]
+        finally:
+            viewer.send_signal(signal.SIGINT)
+        assert viewer.wait(60) == 130
+
+
+def picture(page):
+    return plt.imread(
+        io.BytesIO(page.screenshot(clip={"x": 0, "y": 0, "width": 450, "height": 500}))
+    )[..., :3]
+
+
+def eventually(page, condition):
+    for _ in range(120):
+        if condition():
+            return
+        page.wait_for_timeout(500)
+    raise AssertionError("the page never showed it")
+
+
+def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
+        page, second = (browser.new_page(viewport={"width": 900, "height": 500}) for _ in range(2))
+        for each in (page, second):
+            each.goto(address)
+            eventually(
+                each, lambda each=each: picture(each)[250, 230] @ (1, -2, 0) > 0.1
+            )  # the red wall
+        second.close()
+        eventually(page, lambda: page.get_by_label("Training").input_value().startswith("done"))
+        assert page.get_by_text(MARKUP, exact=True).count() == 1
+
+        before = picture(page)
+        page.mouse.move(300, 250)
+        page.mouse.down()
+        page.mouse.move(340, 260, steps=4)
+        page.mouse.up()
+        eventually(page, lambda: np.abs(picture(page) - before).mean() > 0.02)
+
+        page.get_by_role("button", name="Save picture").click()
+        eventually(page, (tmp_path / "view" / "picture-1.exr").exists)
+        page.get_by_role("slider").last.focus()  # the lamp's
+        page.keyboard.press("Home")
+        eventually(page, lambda: picture(page).mean() < 0.03)
+        browser.close()

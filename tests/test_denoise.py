@@ -1,0 +1,67 @@
+"""The filter of a frame's noisy layers."""
+
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import camera, film, glossy_room, render, train
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neural_radiosity import frame
+from neural_radiosity.denoise import DEVIATIONS, Raster, denoise
+from neural_radiosity.transport.light import Source
+
+SIDE, NOISE = 48, 0.2
+RIGHT = np.tile(np.arange(SIDE) >= SIDE // 2, SIDE)
+
+
+def grey(values):
+    return mi.Vector3f(mi.Float(np.float32(np.broadcast_to(values, SIDE**2))))
+
+
+def smoothed(truth, tint=1.0, normal=1.0, distance=1.0, seed=0):
+    """The noisy picture, and the filtered one."""
+    noisy = truth + tint * NOISE * np.random.default_rng(seed).normal(size=SIDE**2)
+    source = Source(grey(normal), grey(distance).x, grey(tint))
+    variance = 3 * grey(tint * NOISE).x ** 2
+    result = denoise(Raster.of(SIDE, SIDE), grey(noisy), variance, source, DEVIATIONS)
+    return noisy, np.array(result.x)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_no_light_is_lost_or_gained(seed):
+    truth, tint, normal, distance = np.random.default_rng(seed).random((4, SIDE**2))
+    noisy, result = smoothed(truth**4, tint, normal / 10, 1 + distance / 10, seed)
+    assert result.sum() == pytest.approx(noisy.sum(), rel=1e-4)
+
+
+def test_noise_goes_and_a_texture_stays():
+    texture = np.random.default_rng(1).uniform(0.3, 1, SIDE**2)
+    assert np.std(smoothed(texture, texture)[1] / texture) < NOISE / 5
+
+
+@pytest.mark.parametrize(
+    ("step", "guides"), [(5, {}), (0.2, {"normal": RIGHT}), (0.2, {"distance": 1 + 9 * RIGHT})]
+)
+def test_edges_of_the_light_and_of_the_geometry_stay(step, guides):
+    columns = smoothed(1 + step * RIGHT, **guides)[1].reshape(SIDE, SIDE).mean(axis=0)
+    assert columns[SIDE // 2] - columns[SIDE // 2 - 1] == pytest.approx(step, rel=0.2)
+
+
+def test_strips_and_crop_windows_show_no_seam(monkeypatch):
+    scene = mi.load_dict(glossy_room())
+    cache, tent = train(scene, 100), {"rfilter": {"type": "tent"}}
+
+    def mean(**options):
+        sensor = mi.load_dict(camera(film=film(144, sample_border=True, **tent, **options)))
+        return np.mean([render(scene, cache, 16, sensor=sensor, seed=s) for s in range(4)], axis=0)
+
+    def row_errors(a, b):
+        return np.median(np.abs(a - b) / (b + 0.01), axis=(1, 2))
+
+    whole = mean()
+    errors = row_errors(mean(crop_offset_y=100, crop_height=30), whole[100:130])
+    assert errors[[0, -1]].max() < 1.5 * errors[1:-1].max() < 0.05
+    monkeypatch.setattr(frame, "PIXELS_PER_CANVAS", 1)
+    errors = row_errors(mean(), whole)
+    assert errors[134:138].max() < 1.5 * np.r_[errors[120:134], errors[138:]].max() < 0.05
