@@ -55,3 +55,8 @@ def require_usable_variant() -> None:
 def channel_count() -> int:
     """Colour channels of the current variant: 3, or 1 for ``mono``."""
     return dr.size_v(mi.Spectrum)
+
+
+def grey(colour: mi.Spectrum) -> mi.Float:
+    """The mean of the channels. ``dr.mean`` would compile the number of lanes into its kernel."""
+    return dr.sum(colour) / len(colour)

@@ -29,7 +29,6 @@ def rounds(spp: int) -> tuple[int, int]:
 
 def variances(groups: Groups, light: Light) -> mi.Float:
     """The relative variance of each pixel's samples, as far as the picture will show it."""
-    # dr.mean would compile the number of lanes into its kernel.
     crisp, traced = dr.sum(light.crisp), dr.sum(light.first + light.later)
     if light.haze is not None:  # smoothing alone would leave blots where samples missed a shaft
         crisp += dr.sum(light.haze.radiance)

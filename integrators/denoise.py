@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.transport.light import Source
 from neural_radiosity.transport.packets import where
 
@@ -79,8 +80,8 @@ def _exchange(
             weight = weight * dr.exp(-dr.minimum(unlike, 30))
             share = weight * dr.minimum(other_tint.xyz / dr.maximum(tint.xyz, 1e-30), 1)
             colour += share * step
-            variance += dr.square(dr.mean(share)) * other.w
-            kept -= dr.mean(share)
+            variance += dr.square(grey(share)) * other.w
+            kept -= grey(share)
         return mi.Vector4f(*colour, variance + dr.square(kept) * own.w)
 
     return dr.ravel(where(dr.max(tint.xyz) > 0, mixed, own))
@@ -95,7 +96,7 @@ def denoise(
     """
     tinted = source.tint > FAINTEST_TINT
     divisor = dr.select(tinted, source.tint, 1)
-    relative = (variance / dr.mean(dr.square(divisor))) & dr.any(tinted)
+    relative = (variance / grey(dr.square(divisor))) & dr.any(tinted)
     # A few samples often miss the light that their neighbours find.
     relative = dr.maximum(relative, raster.around(relative))
     light = _packed((traced / divisor) & tinted, deviations**2 * relative)

@@ -8,7 +8,6 @@ import drjit as dr
 import mitsuba as mi
 from tqdm import tqdm
 
-from neural_radiosity.base.internals import settle
 from neural_radiosity.transport.samples import mix
 
 from .adaptive import allocate, rounds, variances, weights
@@ -84,7 +83,6 @@ def render_frame(
     width, height = film.crop_size()
     total = dr.zeros(mi.Float, width * height * channels)
     key, number = sampler_seed(sensor, seed), 0
-    settle(sensor)
     denoised = adaptive and spp >= FEWEST_TO_DENOISE
     work = [(strip, area, list(passes(area, spp))) for strip, area in strips(film, denoised)]
     count = sum(len(bands) for *_, bands in work)

@@ -10,6 +10,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.errors import warn
+from neural_radiosity.base.internals import settle
 from neural_radiosity.base.replay import Replayed
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.model import Model
@@ -69,7 +70,9 @@ class Renderer:
     def render(self, scene: mi.Scene, sensor: mi.Sensor, seed: int | mi.UInt32, spp: int) -> None:
         """Fill the sensor's film."""
         with dr.suspend_grad():
-            self.draw(scene, self.prepare(scene, sensor)[1], sensor, seed, spp, self.options.mode)
+            _, model = self.prepare(scene, sensor)
+            settle(sensor)
+            self.draw(scene, model, sensor, seed, spp, self.options.mode)
 
     def draw(
         self,

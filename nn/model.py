@@ -10,6 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.base.internals import array_type
 from neural_radiosity.base.replay import own_kernel
 
@@ -163,7 +164,7 @@ class Model:
 
         factored = self.architecture.head == "factored"
         if factored:
-            inputs = [x * query.glossy for x in (*mirrored, 1 - cosine, dr.mean(query.albedo), 1)]
+            inputs = [x * query.glossy for x in (*mirrored, 1 - cosine, grey(query.albedo), 1)]
         else:
             inputs = [*position, *query.direction, *query.albedo]
 

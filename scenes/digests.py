@@ -5,6 +5,7 @@ The numbers are stored in cache files: a change here needs a new format version.
 
 from __future__ import annotations
 
+import functools
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -26,6 +27,7 @@ FREQUENCY = 8.0
 NORMAL_WEIGHT = 0.01
 
 
+@functools.lru_cache(maxsize=16)
 def chirps(count: int) -> np.ndarray:
     """Fixed signs and sizes (SIZE, count) that resemble no pattern of a texture or a mesh."""
     index = np.arange(1, count + 1, dtype=np.float64)

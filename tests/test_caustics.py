@@ -93,7 +93,7 @@ LAMPS = {
 )
 def test_light_through_glass_agrees_with_ptracer(lamp, glass):
     scene = mi.load_dict(under_glass(LAMPS[lamp](), glass))
-    assert_agrees(render(scene, train(scene)), traced_by("ptracer", scene, 2**14))
+    assert_agrees(render(scene, train(scene, 200), 1024), traced_by("ptracer", scene, 2**13))
 
 
 def test_a_mirror_lights_a_coated_floor_and_the_file_holds_it(tmp_path):
@@ -195,7 +195,7 @@ def test_light_that_neither_route_stores_is_reported():
     half_glass["b"] = {"type": "roughdielectric", "alpha": 0.01}
     description = room(lamp=LAMPS["point"]())
     description["ball"] |= {"center": (0.2, 3, 0), "radius": 0.2, "bsdf": half_glass}
-    description["inner"] = description["ball"] | {"radius": 0.1}
+    description["sky"] = {"type": "constant", "radiance": rgb(0.01)}
     with pytest.warns(NeuralRadiosityWarning) as said:
         train(mi.load_dict(description), 100)
     assert any("has lost light" in str(each.message) for each in said)

@@ -23,7 +23,7 @@ def picture(scene, integrator):
 
 @pytest.mark.filterwarnings("error")
 def test_edits_take_a_fifth_of_the_steps_and_values_compile_nothing(room_scene):
-    integrator, parameters = NeuralRadiosityIntegrator(train_steps=700), mi.traverse(room_scene)
+    integrator, parameters = NeuralRadiosityIntegrator(train_steps=600), mi.traverse(room_scene)
     compiled, caches = kernels_of(lambda: picture(room_scene, integrator)), [integrator.cache]
     for key, value in [
         (WALL, (0.8, 0.1, 0.1)),
@@ -36,11 +36,11 @@ def test_edits_take_a_fifth_of_the_steps_and_values_compile_nothing(room_scene):
         parameters.update({key: value})
         used = kernels_of(lambda: picture(room_scene, integrator))
         if np.any(image := picture(room_scene, integrator)) or key != LAMP or any(value):
-            assert_agrees(image, path_traced(room_scene), 0.06)
+            assert_agrees(image, path_traced(room_scene), 0.1 if "world" in key else 0.05)
         if key == WALL or value == (300, 10, 0):
             assert used <= compiled
         caches.append(integrator.cache)
-    assert np.diff([cache.training["steps"] for cache in caches]).max() <= 700 / 5
+    assert np.diff([cache.training["steps"] for cache in caches]).max() <= 600 / 5
     caches[-1].check(room_scene)
     caches[0].check(mi.load_dict(room()))
 

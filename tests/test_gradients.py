@@ -12,25 +12,25 @@ WEIGHTS = np.random.default_rng(0).uniform(0.5, 1.5, (SIZE, SIZE, 3)).astype(np.
 
 
 def attach(scene, keys):
+    """The scene's parameters, and the arrays that ``keys`` now have."""
     parameters = mi.traverse(scene)
-    for key in keys:
-        parameters[key] = dr.detach(parameters[key])
-        dr.enable_grad(parameters[key])
-    parameters.update()
-    return parameters
+    leaves = [dr.detach(parameters[key]) for key in keys]
+    dr.enable_grad(leaves)
+    parameters.update(dict(zip(keys, leaves, strict=True)))
+    return parameters, leaves
 
 
 def backward(scene, integrator, keys, spp=512):
-    parameters = attach(scene, keys)
+    parameters, leaves = attach(scene, keys)
     image = mi.render(scene, parameters, integrator=integrator, spp=1, spp_grad=spp)
     dr.backward(dr.mean(image * WEIGHTS, axis=None))
-    return [np.ravel(dr.grad(parameters[key])) for key in keys]
+    return [np.ravel(dr.grad(leaf)) for leaf in leaves]
 
 
 def forward(scene, integrator, key, spp=512):
-    parameters = attach(scene, [key])
+    parameters, (leaf,) = attach(scene, [key])
     image = mi.render(scene, parameters, integrator=integrator, spp=1, spp_grad=spp)
-    dr.forward(parameters[key])
+    dr.forward(leaf)
     return np.array(dr.grad(image))
 
 
@@ -120,7 +120,7 @@ def test_the_loop_of_the_tutorials_recovers_a_colour(room_scene, room_cache):
     ],
 )
 def test_geometry_and_cameras_are_refused(room_scene, room_cache, key, message):
-    parameters = attach(room_scene, [key])
+    parameters, _ = attach(room_scene, [key])
     with pytest.raises(RuntimeError, match=message):
         NeuralRadiosityIntegrator(room_cache).render_backward(room_scene, parameters, WEIGHTS)
 

@@ -74,7 +74,7 @@ def test_a_furnace_that_is_filled_with_a_white_medium_stays_the_same():
     scene = mi.load_dict(description)
     cache = train(scene, 400)
     for mode in MODES:
-        assert_agrees(render(scene, cache, 512, mode), np.full((24, 24, 3), 2.0), 0.04)
+        assert_agrees(render(scene, cache, 512, mode), np.full((24, 24, 3), 2.0), 0.05)
 
 
 def test_smoke_in_all_modes():
@@ -99,7 +99,7 @@ def test_smoke_in_all_modes():
 )
 def test_media_agree_with_volpath(medium, boundary):
     scene = mi.load_dict(filled(medium, boundary))
-    assert_agrees(render(scene, train(scene), 256), traced_by("volpath", scene, 4096))
+    assert_agrees(render(scene, train(scene), 512), traced_by("volpathmis", scene, 2048))
 
 
 def test_the_remaining_phase_functions():

@@ -70,7 +70,7 @@ def test_it_starts_with_the_scene_s_own_rays(mirrored, room_cache):
     start = camera.start
 
     def corner(sensor, x=0.0):
-        return np.ravel(sensor.sample_ray(0, 0.5, mi.Point2f(x, 0), 0.5)[0].d)
+        return np.ravel(sensor.sample_ray_differential(0, 0.5, mi.Point2f(x, 0), 0.5)[0].d)
 
     for size, x in (((60, 48), 0), ((120, 48), 0.25)):
         sensor = camera.aimed(View(start.position, start.target, start.up, size), size)

@@ -6,6 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.base.replay import Replayed, own_copy
 from neural_radiosity.nn.model import Model
 from neural_radiosity.transport.lanes import take
@@ -39,7 +40,7 @@ def _bounce(
     nearness = _closeness(model, eye, query.position) / dr.squared_norm(
         query.position - eye.position
     )
-    sent = (dr.mean(power * query.albedo) * dr.inv_pi * cosine * nearness) & seen
+    sent = (grey(power * query.albedo) * dr.inv_pi * cosine * nearness) & seen
     dr.eval(sent)
 
     lane = dr.arange(mi.UInt32, dr.width(power))
@@ -53,7 +54,7 @@ def _bounce(
 def _from_lamps(scene: mi.Scene, model: Model, eye: Eye, volley: Volley) -> np.ndarray:
     seed = dr.opaque(mi.UInt32, 0)
     incidence, power, _ = send(scene, Split.of(model), volley, seed)
-    strength = np.nan_to_num(np.array(dr.mean(power), float), posinf=0)
+    strength = np.nan_to_num(np.array(grey(power), float), posinf=0)
     if not strength.any():
         return np.zeros(PATHS)
     marks = (np.arange(PATHS) + 0.5) * strength.sum() / PATHS
@@ -79,7 +80,7 @@ def _from_cache(scene: mi.Scene, model: Model, eye: Eye) -> np.ndarray:
     matte = seen.found() & (query.glossy == 0) & dr.all(seen.arrival.ray.o == eye.position)
     radiance = model.lookup(query, matte).total() + model.bounced_caustics(query, matte)
     closeness = _closeness(model, eye, query.position)
-    return np.array((dr.four_pi * dr.mean(seen.weight * radiance) * closeness) & matte, float)
+    return np.array((dr.four_pi * grey(seen.weight * radiance) * closeness) & matte, float)
 
 
 def held_share(scene: mi.Scene, model: Model, eye: Eye, volley: Volley) -> float:

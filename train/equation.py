@@ -111,7 +111,9 @@ class RenderingEquation:
         if moved:
             self._start_walks(starting_rays(self.scene, self.sensors, self.settings.seed))
         self.survey = Survey.take(self.scene, self.model, self.starts)
-        self.depth = min(1 + int(self.survey.collisions / COLLISIONS_PER_LEVEL), DEEPEST)
+        # The network holds light that depends on the direction less well.
+        collisions = self.survey.collisions * (2 if self.model.handling.directed_media else 1)
+        self.depth = min(1 + int(collisions / COLLISIONS_PER_LEVEL), DEEPEST)
 
     def refocus(self, forget: bool) -> None:
         """Trace the caustics roughly again, if they have changed."""

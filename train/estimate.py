@@ -8,6 +8,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.nn.field import Evaluation
 from neural_radiosity.nn.model import Model, Parts
 from neural_radiosity.transport.guiding import Guide
@@ -100,7 +101,7 @@ def estimate_rhs(
     value = rhs.value(cached)
     columns = [value.smooth & finite, value.sharp & finite, dr.select(finite, 1.0, 0.0)]
     contributions, from_cache = (
-        dr.detach(dr.mean(rhs.bounce.weight * incident)) & finite
+        dr.detach(grey(rhs.bounce.weight * incident)) & finite
         for incident in (rhs.incident(cached), rhs.incidence.weight * cached)
     )
     dr.eval(columns, contributions, from_cache, rhs.bounce.ray.d)

@@ -22,7 +22,7 @@ CELLS_ACROSS = 48  # the coarsest, across the scene
 SCOUTING_PASSES, ROUGH_PASSES, MOST_PASSES = 3, 4, 2**10
 # Of the light that small lamps send to surfaces. Less than this is not worth any time.
 FAINTEST_SHARE = 5e-4
-LEAST_EFFORT, MOST_EFFORT = 0.04, 0.45  # as shares of training
+LEAST_EFFORT, MOST_EFFORT = 0.04, 0.4  # as shares of training
 PHOTONS_PER_STEP = 40_000  # that take about as long as one
 
 
@@ -95,7 +95,7 @@ class Focus:
         """Take a share of a budget that is left, by the light that is in the caustics."""
         if self.rough is None:
             return
-        effort = np.clip(0.6 * self.share**0.5, LEAST_EFFORT, MOST_EFFORT)
+        effort = np.clip(0.5 * self.share**0.5, LEAST_EFFORT, MOST_EFFORT)
         by_time = effort * (seconds or np.inf) / self.seconds
         by_steps = effort / (1 - effort) * (steps or np.inf) * PHOTONS_PER_STEP / PHOTONS_PER_PASS
         self.first_progress = progress

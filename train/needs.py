@@ -17,6 +17,7 @@ from neural_radiosity.transport.surface import is_bare
 SHARP_LIGHT_PDF = 200.0
 MOST_TRACED_LIGHTS = 16
 SMALL_LAMP = 0.25  # its side, over the scene's radius
+FAINT_LAMPS = 0.003  # of the power of all area lamps; the caustics of less are left to chance
 
 
 def _has_point_light_or_sun(scene: mi.Scene) -> bool:
@@ -44,6 +45,17 @@ def _has_polished_metal(materials: list[mi.BSDF]) -> bool:
     return any(np.any(np.array(is_bare(each, si, mi.Bool(True)))) for each in glossy)
 
 
+def _small_lamps_matter(scene: mi.Scene, small_area: float) -> bool:
+    lamps = [each for each in scene.emitters() if each.get_shape() is not None]
+    areas = np.array([lamp.get_shape().surface_area()[0] for lamp in lamps])
+    small, si = areas < small_area, Prober().si
+    if small.all() or not small.any():
+        return bool(small.any())
+    si.wi = mi.Vector3f(0, 0, 1)
+    powers = areas * [np.mean(np.array(lamp.eval(si, True))) for lamp in lamps]
+    return bool(powers[small].sum() > FAINT_LAMPS * powers.sum())
+
+
 def handling(graph: Node, radius: float) -> Handling:
     """``radius`` is that of the inhabited part of the scene."""
     scene, flags = graph.object, mi.BSDFFlags
@@ -53,9 +65,7 @@ def handling(graph: Node, radius: float) -> Handling:
         return any(each.flags() & kind for each in materials)
 
     small_area = float(f"{(SMALL_LAMP * radius) ** 2:.1g}")  # rounded, as kernels hold it
-    lamps = (each.get_shape() for each in scene.emitters())
-    small = any(lamp is not None and lamp.surface_area()[0] < small_area for lamp in lamps)
-    hard_light = small or _has_point_light_or_sun(scene)
+    hard_light = _small_lamps_matter(scene, small_area) or _has_point_light_or_sun(scene)
     bare = some(flags.GlossyTransmission) or (hard_light and _has_polished_metal(materials))
     bends = bare or some(flags.DeltaReflection | flags.DeltaTransmission)
     media = objects_of(graph, mi.Medium)

@@ -7,6 +7,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
 from neural_radiosity.transport.lanes import draw, take
@@ -24,7 +25,7 @@ SHARP_WEIGHT = 0.15
 
 def level(radiance: Any) -> mi.Float:
     """The mean over the colour channels, of both parts together."""
-    return dr.maximum(dr.mean(Parts.of(dr.detach(radiance)).total()), 0)
+    return dr.maximum(grey(Parts.of(dr.detach(radiance)).total()), 0)
 
 
 def residual_loss(loss: Loss, lhs: Any, buffers: list[Any], target_limit: mi.Float) -> mi.Float:

@@ -10,6 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.base.replay import own_copy, own_kernel
 from neural_radiosity.nn.caustics import tint
 from neural_radiosity.nn.model import Model
@@ -106,7 +107,7 @@ def land(scene: mi.Scene, split: Split, volley: Volley, number: mi.UInt32) -> La
     light &= arrival.bent & dr.any(query.facing != 0) & dr.isfinite(light)
     colour = mi.Vector3f([light[i % len(light)] for i in range(3)])
     facing = dr.select(behind, -query.facing, query.facing)
-    return Landings(query.position, facing, colour, dr.mean(power & dr.isfinite(power)))
+    return Landings(query.position, facing, colour, grey(power & dr.isfinite(power)))
 
 
 def _target(scene: mi.Scene, model: Model) -> Target:

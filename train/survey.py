@@ -8,6 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.base.replay import Replayed, own_copy
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
@@ -49,7 +50,7 @@ def _extend(scene: mi.Scene, model: Model, paths: Paths, roulette: mi.Bool) -> P
     rhs = sample_rhs(scene, split, points.sites(idle_guide(model)), lane, samples)
     caustics = model.bounced_caustics(rhs.incidence.query, rhs.incidence.found())
     lamps = paths.throughput * rhs.value(caustics).total()
-    collisions = paths.collisions + (dr.mean(paths.throughput) & inside)
+    collisions = paths.collisions + (grey(paths.throughput) & inside)
     throughput = paths.throughput * rhs.bounce.weight * rhs.incidence.weight
     most = dr.select(inside, 0.995, 0.95)
     survival = dr.select(roulette, survival_probability(throughput, mi.Float(1), most), 1)

@@ -9,6 +9,8 @@ from __future__ import annotations
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import grey
+
 from .samples import Samples, mix, to_unit
 from .split import Split
 
@@ -140,7 +142,7 @@ def fly(
     distance, passed, spared = _march(medium, ray, length, sample, _key(samples), split.exact)
     collision = dr.zeros(mi.PreliminaryIntersection3f)
     collision.t = distance
-    chance = dr.mean((spared / reach) & (reach > 0))
+    chance = grey((spared / reach) & (reach > 0))
     return dr.select(distance < dr.inf, collision, hit), (passed / chance) & (chance > 0)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model
 
@@ -170,7 +171,7 @@ def trace(
     while dr.hint(active, label="camera path", exclude=[scene, model, strategy, split, samples]):
         here, unblurred, before = samples.fork(path.depth), path.bounces == 0, path.throughput
         path, twin, forked, clear = _cross_medium(split, path, here, returned, unblurred)
-        opaque |= (here.line(ABSORPTION) > dr.mean(clear)) & ~on_detour & split.handling.media
+        opaque |= (here.line(ABSORPTION) > grey(clear)) & ~on_detour & split.handling.media
         if dr.hint(hazy, mode="scalar"):
             waiting = dr.select(forked, twin, waiting)
             on_detour |= forked

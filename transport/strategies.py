@@ -5,6 +5,7 @@ from __future__ import annotations
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.model import Model, Parts
 
@@ -61,7 +62,7 @@ def plan_unbiased(model: Model, vertex: Vertex) -> Plan:
     may_end &= (diffuse_share(vertex.si) > 0.5) | (vertex.in_medium & (vertex.query.glossy == 0))
     cached = read_network(model, vertex.query, vertex.active & may_end).total()
     # Go on where much light is expected. The floor keeps weights bounded if the cache is wrong.
-    expected = dr.mean(vertex.path.throughput * cached) / (model.radiance_unit + 1e-30)
+    expected = grey(vertex.path.throughput * cached) / (model.radiance_unit + 1e-30)
     q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(vertex.path.throughput))
     q = dr.select(may_end, dr.clip(q, dr.select(vertex.path.bounces == 1, 0.8, 0.05), 0.95), 1)
     # Neighbours share the random number, so that the lanes of a SIMD packet end together.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 
@@ -25,12 +27,37 @@ class View:
     size: tuple[int, int]
 
 
+def _film(size: tuple[int, int]) -> mi.Film:
+    box = {"type": "box"}  # other filters compile the film's size in
+    return mi.load_dict({"type": "hdrfilm", "width": size[0], "height": size[1], "rfilter": box})
+
+
+class Window:
+    """A square sensor, seen through a film of any size. A sensor's own size is a constant."""
+
+    def __init__(self, sensor: mi.Sensor, size: tuple[int, int], width: float) -> None:
+        self.sensor, self._film = sensor, _film(size)
+        self.extent = mi.Vector2f(width, width * size[1] / size[0])
+        dr.make_opaque(self.extent)
+
+    def film(self) -> mi.Film:
+        return self._film
+
+    def sample_ray_differential(
+        self, time: mi.Float, wavelength: mi.Float, position: mi.Point2f, aperture: mi.Point2f
+    ) -> tuple[mi.RayDifferential3f, mi.Spectrum]:
+        position = 0.5 + (position - 0.5) * self.extent
+        return self.sensor.sample_ray_differential(time, wavelength, position, aperture)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.sensor, name)
+
+
 class Camera:
     """Starts as ``home``, or outside the scene if that is no camera."""
 
     def __init__(self, scene: mi.Scene, home: mi.Sensor | None, model: Model) -> None:
-        film = {"type": "hdrfilm", "rfilter": {"type": "box"}}  # others compile their size in
-        description = {"type": "perspective", "film": film}
+        description = {"type": "perspective", "film": _film((1, 1))}
         if home is None or home.class_name() in METERS:
             center, radius = np.ravel(model.center), model.radius[0]
             pose = look_at(center + radius * np.array([0, 1, 3]), center, (0, 1, 0))
@@ -46,7 +73,7 @@ class Camera:
             description |= values | ({"type": "thinlens"} if "aperture_radius" in values else {})
             if home.get_medium() is not None:
                 description["medium"] = home.get_medium()
-        self.sensor = mi.load_dict(description)
+        self.sensor = mi.load_dict(description | {"fov": self.fov})
         self.parameters = mi.traverse(self.sensor)
 
         left, up, forward = axes.T
@@ -62,11 +89,6 @@ class Camera:
         target = PAGE_DISTANCE * forward @ self.basis
         self.start = View((0.0, 0.0, 0.0), tuple(target.tolist()), (0.0, 0.0, 1.0), (640, 480))
 
-    def horizontal_fov(self, view: View) -> float:
-        """The scene's own frame just fits into the window."""
-        wider = max(1.0, view.size[0] / view.size[1] / self.aspect)
-        return float(np.degrees(2 * np.arctan(wider * np.tan(np.radians(self.fov) / 2))))
-
     def keyframe(self, view: View) -> dict[str, list[float]]:
         """The view in the scene's space, as ``flythrough`` reads it."""
         origin, target = (
@@ -78,11 +100,10 @@ class Camera:
             "up": (self.basis @ view.up).tolist(),
         }
 
-    def aimed(self, view: View, size: tuple[int, int]) -> mi.Sensor:
+    def aimed(self, view: View, size: tuple[int, int]) -> Window:
         pose, matrix = look_at(view.position, view.target, view.up), np.eye(4)
         matrix[:3, :3], matrix[:3, 3] = self.basis @ pose.rotation, self.keyframe(view)["origin"]
         self.parameters["to_world"] = mi.ScalarTransform4f(matrix.tolist())
-        self.parameters["x_fov"] = self.horizontal_fov(view)
-        self.parameters["film.size"] = self.parameters["film.crop_size"] = mi.ScalarVector2u(*size)
         self.parameters.update()
-        return self.sensor
+        # The scene's own frame just fits into the window.
+        return Window(self.sensor, size, max(1.0, view.size[0] / view.size[1] / self.aspect))

@@ -48,7 +48,8 @@ class Material(Dial):
 
 
 def _name(fallback: str, *sources: mi.Object) -> str:
-    given = (each.id() for each in sources if each.id() and not each.id().startswith("_"))
+    ids = (each.id() for each in sources)
+    given = (name for name in ids if name not in ("", "bsdf", "emitter") and name[0] != "_")
     return next(given, fallback)[:40]
 
 
