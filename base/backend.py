@@ -1,5 +1,7 @@
 """Checks that Mitsuba's variant and the machine's LLVM can run this package."""
 
+from __future__ import annotations
+
 import platform
 
 import drjit as dr

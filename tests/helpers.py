@@ -75,6 +75,14 @@ def glossy_room():
     return description
 
 
+def lit_through_glass():
+    """A point light, and its caustic behind a ball of tinted glass."""
+    description = room(lamp={"type": "point", "position": (0.6, 2.5, 0.5), "intensity": rgb(8)})
+    ink = {"type": "homogeneous", "albedo": 0.0, "sigma_t": rgb(0.1, 0.5, 0.9)}
+    description["ball"] |= {"bsdf": {"type": "dielectric"}, "interior": ink}
+    return description
+
+
 def turned(description, turn=((0.6, 0.8, 0), 35)):
     """The same picture, from a scene whose walls follow none of the world's axes."""
 

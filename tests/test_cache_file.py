@@ -10,6 +10,7 @@ import pytest
 from helpers import (
     assert_agrees,
     glossy_room,
+    lit_through_glass,
     path_traced,
     render,
     run_python,
@@ -61,7 +62,7 @@ def test_format_1_opens_renders_and_resumes():
 
 def test_format_2_opens_renders_and_resumes():
     scene = mi.load_dict(glossy_room())
-    image = render(scene, RadianceCache.load(FORMAT_2), 1024)
+    image = render(scene, RadianceCache.load(FORMAT_2), 8192)
     assert_agrees(image, np.load(FORMAT_2.with_name("format-2-auto.npy")), 0.01)
     assert_agrees(image, path_traced(scene, 2048))
     trainer = Trainer.resume(scene, FORMAT_2, steps=1000)
@@ -71,12 +72,22 @@ def test_format_2_opens_renders_and_resumes():
 
 def test_format_3_opens_renders_and_resumes():
     scene = mi.load_dict(turned(glossy_room()))
-    image = render(scene, RadianceCache.load(FORMAT_3), 1024)
+    image = render(scene, RadianceCache.load(FORMAT_3), 8192)
     assert_agrees(image, np.load(FORMAT_3.with_name("format-3-auto.npy")), 0.01)
     assert_agrees(image, path_traced(scene, 2048))
     trainer = Trainer.resume(scene, FORMAT_3, steps=1000)
     trainer.step()
     assert trainer.steps == 601
+
+
+def test_format_4_opens_renders_and_resumes():
+    scene, file = mi.load_dict(lit_through_glass()), TESTS / "data" / "format-4.npz"
+    image = render(scene, RadianceCache.load(file), 8192)
+    assert_agrees(image, np.load(file.with_name("format-4-auto.npy")), 0.01)
+    trainer = Trainer.resume(scene, file, steps=1000)
+    trainer.step()
+    assert trainer.steps == 301
+    assert_agrees(render(scene, trainer.cache, 8192), image, 0.02)
 
 
 @pytest.mark.parametrize("file", [FORMAT_1, FORMAT_2], ids=["1", "2"])

@@ -131,9 +131,9 @@ def test_fine_tuning_keeps_the_axes_with_the_grid():
     ("budget", "samples", "width"),
     [
         ({"time": 20}, 8, 24),
-        ({}, 16, 24),
+        ({}, 8, 32),
         ({"time": 600}, 16, 40),
-        ({"steps": 2000}, 16, 24),
+        ({"steps": 2000}, 8, 32),
         ({"time": 600, "steps": 100}, 8, 24),
     ],
 )

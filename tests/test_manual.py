@@ -56,7 +56,7 @@ def test_snippets_run(page, room_xml):
     names = {}
     for language, code in snippets(page):
         if language == "python":
-            exec(code.replace("range(300)", "range(3)"), names)
+            exec(re.sub(r"range\(30+\)", "range(3)", code), names)
         elif language == "xml":
             Path("snippet.xml").write_text(room_xml.replace(TAG, code))
             assert np.array(mi.render(mi.load_file("snippet.xml"))).mean() > 0

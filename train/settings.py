@@ -17,16 +17,22 @@ from neural_radiosity.nn.model import weight_shapes
 from .losses import LOSSES, NORMS, Loss, buffer_count
 
 DEFAULT_TIME = 60.0
-FULL_RUN: dict[str, Any] = {"incident_samples": 16}
-LONG_RUN = FULL_RUN | {
+FULL_RUN: dict[str, Any] = {
     "levels": 6,
+    "log2_table_size": 17,
+    "width": 32,
+    "batch_size": 4096,
+    "learning_rate": 0.013,
+    "sparsity": 1.2,
+}
+LONG_RUN = FULL_RUN | {
+    "incident_samples": 16,
+    "learning_rate": 0.01,
     "level_scale": 2.4,
     "edge_resolution": 1300,
-    "log2_table_size": 17,
     "reflection_levels": 2,
     "width": 40,
     "wide_lobe_factor": 24.0,
-    "batch_size": 4096,
 }
 # The default preset, by the least time and steps of the budget.
 GROWTH = ((300.0, 20_000, LONG_RUN), (40.0, 2000, FULL_RUN))
