@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
+from collections.abc import Iterator
 from pathlib import Path
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 
@@ -22,6 +25,22 @@ def require_image_path(path: PathLike, suffixes: tuple[str, ...] = IMAGE_SUFFIXE
     require_writable(path)
 
 
+@contextlib.contextmanager
+def spare_thread() -> Iterator[None]:
+    """With one thread, Mitsuba waits for ever on an EXR file."""
+    threads = dr.thread_count()
+    dr.set_thread_count(max(threads, 2))
+    try:
+        yield
+    finally:
+        dr.set_thread_count(threads)
+
+
+def read_image(path: PathLike) -> mi.Bitmap:
+    with spare_thread():
+        return mi.Bitmap(str(path))
+
+
 def write_image(path: PathLike, image: mi.Bitmap | mi.TensorXf | np.ndarray) -> None:
     """Linear EXR or 8-bit sRGB PNG, by the path's suffix."""
     require_image_path(path)
@@ -30,7 +49,7 @@ def write_image(path: PathLike, image: mi.Bitmap | mi.TensorXf | np.ndarray) -> 
         bitmap = bitmap.split()[0][1]
         layout = mi.Bitmap.PixelFormat.RGBA if bitmap.has_alpha() else mi.Bitmap.PixelFormat.RGB
         bitmap = bitmap.convert(layout, mi.Struct.Type.UInt8, True)
-    with replacing(path) as draft:
+    with replacing(path) as draft, spare_thread():
         try:
             bitmap.write(str(draft))
         except RuntimeError as error:

@@ -12,6 +12,7 @@ import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.backend import DEFAULT_VARIANT, variant_problem
+from neural_radiosity.base.images import spare_thread
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.settings import PRESETS, Settings
 from neural_radiosity.transport.strategies import MODES
@@ -99,4 +100,5 @@ def open_scene(args: argparse.Namespace) -> mi.Scene:
         ) from error
     if args.threads:
         dr.set_thread_count(args.threads)
-    return load_scene(args.scene, dict(args.defines))
+    with spare_thread():
+        return load_scene(args.scene, dict(args.defines))

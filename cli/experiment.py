@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
 from neural_radiosity.base.files import replacing
-from neural_radiosity.base.images import rgb
+from neural_radiosity.base.images import read_image, rgb
 from neural_radiosity.scenes.reading import Reading
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.metrics import image_errors
@@ -59,7 +59,7 @@ def read_reference(path: str | Path, sensor: mi.Sensor) -> np.ndarray:
                 reference = stored["halves"].astype(np.float32)
         else:
             layout = mi.Bitmap.PixelFormat.RGB, mi.Struct.Type.Float32, False
-            reference = np.stack([rgb(mi.Bitmap(str(path)).convert(*layout))] * 2)
+            reference = np.stack([rgb(read_image(path).convert(*layout))] * 2)
     except (OSError, RuntimeError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise NeuralRadiosityError(
             f"Cannot read the reference '{path}'. Give an EXR, or an .npz with an array 'halves'."

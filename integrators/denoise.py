@@ -50,8 +50,9 @@ class Raster:
     def around(self, values: mi.Float) -> mi.Float:
         """The mean of each pixel's neighbours."""
         dr.eval(values)
-        taps = (dr.gather(mi.Float, values, at, inside) * w for at, inside, w in self.neighbours())
-        return sum(taps) / 0.75
+        taps = [(at, dr.select(inside, w, 0.0)) for at, inside, w in self.neighbours()]
+        total = sum(dr.gather(mi.Float, values, at, w > 0) * w for at, w in taps)
+        return total / (sum(w for _, w in taps) + 1e-9)
 
 
 def _packed(colour: mi.Vector3f, fourth: mi.Float | float) -> mi.Float:

@@ -1,3 +1,6 @@
+import os
+
+import drjit as dr
 import mitsuba as mi
 import pytest
 from helpers import room, train
@@ -5,6 +8,8 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    dr.set_thread_count(1)  # idle threads would spin on the other worker's core
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ from helpers import assert_agrees, path_traced, run_python
 
 from neural_radiosity import RadianceCache
 from neural_radiosity.base import backend
+from neural_radiosity.base.images import read_image
 from neural_radiosity.cli import experiment, main
 from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
@@ -40,7 +41,7 @@ def command(line, *more):
 
 
 def picture(path):
-    return np.array(mi.Bitmap(str(path)))
+    return np.array(read_image(path))
 
 
 def test_train_render_and_info(capsys):
@@ -70,7 +71,7 @@ def test_demo(capsys):
 
 @pytest.mark.parametrize("name", BUNDLED)
 def test_bundled_scenes_are_lit(name):
-    scene = load_scene(name, {"integrator": "path", "resx": 16, "resy": 12})
+    scene = load_scene(name, {"integrator": "volpath", "resx": 16, "resy": 12})
     assert 0.03 < np.median(np.array(mi.render(scene, spp=128))) < 1
 
 
@@ -218,6 +219,6 @@ def test_render_keeps_a_scenes_own_aovs():
         text.replace('<default name="integrator"', "<!--").replace('"neural_radiosity"/>', "-->")
     )
     assert command(f"render aov.xml {SMALL} -o a.exr") == 0
-    layers = dict(mi.Bitmap("a.exr").split())
+    layers = dict(read_image("a.exr").split())
     assert np.array(layers["d"]).max() > 3
     assert np.median(layers["<root>"]) > 0.03

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from neural_radiosity import NeuralRadiosityError, flythrough
+from neural_radiosity.base.images import read_image
 from neural_radiosity.camera_path import look_at, read_keyframes, through
 from neural_radiosity.video import gif_timing, write_video
 
@@ -22,7 +23,7 @@ KEYS = [
 
 
 def frames(folder):
-    return np.array([np.array(mi.Bitmap(str(path))) for path in sorted(folder.glob("*.exr"))])
+    return np.array([np.array(read_image(path)) for path in sorted(folder.glob("*.exr"))])
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(2, 5))
