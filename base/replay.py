@@ -42,7 +42,8 @@ def materialised(tree: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(widened, value))
         if dataclasses.is_dataclass(value):
-            return type(value)(*map(widened, vars(value).values()))
+            kind: Any = type(value)
+            return kind(*map(widened, vars(value).values()))
         if isinstance(value, list):
             return list(map(widened, value))
         return value if value is None else dr.select(everywhere, value, dr.zeros(type(value)))

@@ -105,8 +105,10 @@ class Canvas:
 
 
 def _guides(rounds: list[tuple[Shots, mi.Float]], index: int) -> list[mi.Float]:
-    size, sums = dr.opaque(mi.Float, rounds[0][0].groups.size), 0
-    total, count, spread = 0, 0, 0
+    size = dr.opaque(mi.Float, rounds[0][0].groups.size)
+    sums: dr.ArrayBase = 0
+    total: dr.ArrayBase = 0
+    count, spread = 0, 0
     for shots, weight in rounds:
         layer = shots.light.layers()[index]
         traced, source = mi.Vector3f(_rgb(layer.radiance)), layer.source

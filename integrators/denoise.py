@@ -34,8 +34,8 @@ class Raster:
 
     @staticmethod
     def of(width: int, height: int) -> Raster:
-        size = (dr.opaque(mi.Int32, side) for side in (width, height))
-        return Raster(*size, dr.arange(mi.Int32, width * height))
+        across, down = (dr.opaque(mi.Int32, side) for side in (width, height))
+        return Raster(across, down, dr.arange(mi.Int32, width * height))
 
     def neighbours(self, stride: mi.Int32 | int = 1) -> Iterator[tuple[mi.UInt32, mi.Bool, float]]:
         """The eight around each pixel: their lanes, whether they exist, and a binomial weight."""

@@ -96,7 +96,8 @@ def render_frame(
             canvas.add(band, take_rounds(shade, sensor, band, band_spp, band_seed, adaptive))
             if bar is not None:
                 bar.update()
-        canvas.copy_to(total, Rectangle(*film.crop_offset(), width, height), strip)
+        left, top = film.crop_offset()
+        canvas.copy_to(total, Rectangle(left, top, width, height), strip)
     if bar is not None:
         bar.close()
     image = mi.TensorXf(total, (height, width, channels))

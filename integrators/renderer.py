@@ -56,7 +56,7 @@ class Renderer:
 
     def prepare(self, scene: mi.Scene, sensor: mi.Sensor | None) -> tuple[Reading, Model]:
         """Read the scene, and bring the cache up to date with it."""
-        reading, earlier = Reading(scene, self.memory), self.memory and self.memory.state
+        reading, earlier = Reading(scene, self.memory), self.memory.state if self.memory else None
         if sensor is not None:
             require_supported_sensor(reading.graph, sensor)
         if self.cache is None or self.keeper.behind or not reading.state.same_as(earlier):

@@ -55,7 +55,8 @@ def blocks(value: Any) -> Iterator[np.ndarray]:
 
 def array_digest(value: Any) -> np.ndarray:
     """Changes by about the relative change of the array, whichever entries that is in."""
-    squares, parts, waves = 0.0, [], np.zeros((SIZE, 0))
+    squares, waves = 0.0, np.zeros((SIZE, 0))
+    parts: list[np.ndarray] = []
     for block in blocks(value):
         waves = waves if parts else chirps(len(block))
         # einsum, because BLAS's threads would spin beside Dr.Jit's.

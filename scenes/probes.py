@@ -25,7 +25,7 @@ class Prober:
 
     def __init__(self) -> None:
         steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[:, None]
-        self.numbers = np.float32(steps * np.arange(1, COUNT + 1) % 1)
+        self.numbers = (steps * np.arange(1, COUNT + 1) % 1).astype(np.float32)
         u = self.uniform = [mi.Float(row) for row in self.numbers]
         si = self.si = dr.zeros(mi.SurfaceInteraction3f)
         si.t, si.n = 1, mi.Normal3f(0, 0, 1)
@@ -34,7 +34,7 @@ class Prober:
         si.uv = 2 * mi.Point2f(u[0], u[1]) - 0.5  # beyond a texture's edge, where it wraps
         angle, height = 2 * np.pi * self.numbers[2], 1.98 * self.numbers[3] - 0.99
         ring = np.sqrt(1 - height**2)
-        self.directions = np.float32([ring * np.cos(angle), ring * np.sin(angle), height])
+        self.directions = np.array([ring * np.cos(angle), ring * np.sin(angle), height], np.float32)
         si.wi = mi.Vector3f(self.directions)
 
     def digest(self, source: mi.Object) -> np.ndarray:

@@ -64,7 +64,8 @@ def _level_table(keys: np.ndarray, levels: np.ndarray) -> Table:
 def pyramid(sums: Table) -> list[tuple[np.ndarray, np.ndarray]]:
     """The keys and values of each level, with all that was deposited there or finer."""
     keys, values = sums.entries()
-    levels, layers = key_parts(keys)[1], []
+    levels = key_parts(keys)[1]
+    layers: list[tuple[np.ndarray, np.ndarray]] = []
     finer = keys[:0], values[:0]
     for level in range(FINEST_LEVEL, -1, -1):
         own = levels == level

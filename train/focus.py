@@ -117,7 +117,7 @@ class Focus:
 
     def advance(self, scene: mi.Scene, progress: float) -> Caustics | None:
         """Take the passes that are due. Now and then, and at the end, this gives finer caustics."""
-        if self.done >= self.planned:
+        if self.volley is None or self.done >= self.planned:
             return None
         elapsed = (progress - self.first_progress) / max(1 - self.first_progress, 1e-9)
         due, before = self.planned * min(1, elapsed / 0.9), self.done

@@ -48,7 +48,9 @@ class Page:
             server = self.server = PrivateServer(host, port, "neural-radiosity", verbose=False)
         server.gui.configure_theme(dark_mode=True, show_share_button=False, show_logo=False)
         start, camera = studio.camera.start, server.initial_camera
-        camera.position, camera.look_at, camera.up = start.position, start.target, start.up
+        camera.position, camera.look_at, camera.up = np.array(
+            [start.position, start.target, start.up]
+        )
         camera.fov = 2 * math.atan(
             math.tan(math.radians(studio.camera.fov) / 2) / studio.camera.aspect
         )
@@ -73,11 +75,11 @@ class Page:
     def _add_controls(self) -> None:
         gui, studio = self.server.gui, self.studio
         # Text fields, never Markdown: messages may quote the scene.
-        self.status = gui.add_text("Training", "", disabled=True)
-        self.bar = gui.add_progress_bar(0)
+        self.status: Any = gui.add_text("Training", "", disabled=True)
+        self.bar: Any = gui.add_progress_bar(0)
         self._on(gui.add_checkbox("Pause", False), partial(setattr, studio, "paused"))
         modes = gui.add_dropdown("Mode", tuple(MODES), initial_value=studio.mode)
-        self._on(modes, lambda mode: mode in tuple(MODES) and studio.redraw(mode=mode))
+        self._on(modes, lambda mode: studio.redraw(mode=mode) if mode in tuple(MODES) else None)
         self._on(gui.add_slider("Exposure", -8, 8, 0.1, 0.0), studio.expose)
         beside = gui.add_checkbox(
             f"Beside {studio.rival.name}", False, hint="On the right, at equal samples"
@@ -86,7 +88,7 @@ class Page:
         self._button("Save picture", studio.save_picture)
         self._button("Save cache", lambda _: studio.save_cache())
         self._button("Add keyframe", studio.add_keyframe)
-        self.message = gui.add_text("Note", "", multiline=True, disabled=True, visible=False)
+        self.message: Any = gui.add_text("Note", "", multiline=True, disabled=True, visible=False)
 
     def _add_dials(self) -> None:
         gui, studio = self.server.gui, self.studio
@@ -105,13 +107,13 @@ class Page:
         screen = self.screens[client.client_id] = Screen(self.studio.camera.start, show)
 
         async def moved(camera: viser.CameraHandle) -> None:
-            vectors = [
+            position, target, up = (
                 tuple(v.tolist()) for v in (camera.position, camera.look_at, camera.up_direction)
-            ]
+            )
             size = max(8, int(camera.image_width)), max(8, int(camera.image_height))
             with contextlib.suppress(ValueError):  # a view without a direction
-                look_at(*vectors)
-                if (view := View(vectors[0], vectors[1], vectors[2], size)) != screen.view:
+                look_at(position, target, up)
+                if (view := View(position, target, up, size)) != screen.view:
                     screen.view = view
                     self.studio.wake.set()
 
