@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -41,6 +42,14 @@ def picture(page):
     )[..., :3]
 
 
+def shows_the_red_wall(page):
+    return picture(page)[250, 230] @ (1, -2, 0) > 0.1
+
+
+def field_values(page):
+    return page.eval_on_selector_all("input", "all => all.map(each => each.value)")
+
+
 def eventually(page, condition):
     for _ in range(120):
         if condition():
@@ -55,14 +64,13 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
         page, second = (browser.new_page(viewport={"width": 900, "height": 500}) for _ in range(2))
         for each in (page, second):
             each.goto(address)
-            eventually(
-                each, lambda each=each: picture(each)[250, 230] @ (1, -2, 0) > 0.1
-            )  # the red wall
+            eventually(each, partial(shows_the_red_wall, each))
         second.close()
-        eventually(page, lambda: page.get_by_label("Training").input_value().startswith("done"))
+        eventually(page, lambda: "done, step 150" in field_values(page))
         assert page.get_by_text(MARKUP, exact=True).count() == 1
 
         before = picture(page)
+        assert np.median(before) > 0.05
         page.mouse.move(300, 250)
         page.mouse.down()
         page.mouse.move(340, 260, steps=4)
@@ -73,5 +81,5 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
         eventually(page, (tmp_path / "view" / "picture-1.exr").exists)
         page.get_by_role("slider").last.focus()  # the lamp's
         page.keyboard.press("Home")
-        eventually(page, lambda: picture(page).mean() < 0.03)
+        eventually(page, lambda: np.median(picture(page)) < 0.01)
         browser.close()

@@ -93,7 +93,7 @@ LAMPS = {
 )
 def test_light_through_glass_agrees_with_ptracer(lamp, glass):
     scene = mi.load_dict(under_glass(LAMPS[lamp](), glass))
-    assert_agrees(render(scene, train(scene, 200), 1024), traced_by("ptracer", scene, 2**13))
+    assert_agrees(render(scene, train(scene, 500), 1024), traced_by("ptracer", scene, 2**14))
 
 
 def test_a_mirror_lights_a_coated_floor_and_the_file_holds_it(tmp_path):

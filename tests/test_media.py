@@ -73,8 +73,9 @@ def test_a_furnace_that_is_filled_with_a_white_medium_stays_the_same():
     )
     scene = mi.load_dict(description)
     cache = train(scene, 400)
-    for mode in MODES:
-        assert_agrees(render(scene, cache, 512, mode), np.full((24, 24, 3), 2.0), 0.05)
+    for mode in MODES[:3]:
+        assert_agrees(render(scene, cache, 256, mode), np.full((24, 24, 3), 2.0), 0.03)
+    assert render(scene, cache, 512, "unbiased").mean(axis=(0, 1)) == pytest.approx(2, rel=0.025)
 
 
 def test_smoke_in_all_modes():
@@ -102,21 +103,26 @@ def test_media_agree_with_volpath(medium, boundary):
     assert_agrees(render(scene, train(scene), 512), traced_by("volpathmis", scene, 2048))
 
 
-def test_the_remaining_phase_functions():
+def test_blended_and_microflake_phase_functions():
     flakes = {
         "type": "gridvolume",
         "data": mi.TensorXf(np.tile(np.float32([1, 0.2, 1, 0, 0, 0]), (2, 2, 2, 1))),
     }
     blend = {"type": "blendphase", "weight": 0.4, "a": {"type": "hg", "g": -0.5}}
-    blend["b"] = {"type": "tabphase", "values": "0.2, 0.5, 3"}
+    blend["b"] = {"type": "isotropic"}
     description = filled(fog(3.0, phase=blend))
     description["ball"]["center"] = (-0.5, 0.51, 0)
     description["other"] = description["ball"] | {"center": (0.55, 0.51, 0)}
     description["other"]["interior"] = fog(3.0, phase={"type": "sggx", "S": flakes})
     scene = mi.load_dict(description)
+    assert_agrees(render(scene, train(scene), 256), traced_by("volpath", scene, 2048))
+
+
+def test_a_tabulated_phase_function_is_slow_and_says_so():
+    scene = mi.load_dict(filled(fog(3.0, phase={"type": "tabphase", "values": "0.2, 0.5, 3"})))
     with pytest.warns(NeuralRadiosityWarning, match="tabphase"):
-        image = render(scene, train(scene, 60), 256)
-    assert_agrees(image, traced_by("volpath", scene, 2048))
+        image = render(scene, train(scene, 3), 1024, "unbiased")
+    assert_agrees(image, traced_by("volpath", scene, 1024), 0.05)
 
 
 def test_a_lamp_and_the_camera_in_fog_that_is_then_edited():

@@ -205,7 +205,7 @@ def test_walks_follow_incident_samples_in_proportion_to_their_light(room_scene):
 
 def test_the_settings_of_a_long_run_hold_glossy_light_from_any_side():
     scene = mi.load_dict(glossy_room())
-    cache = train(scene, **preset_values("default", {"time": 600}) | QUICK)
+    cache = train(scene, 700, **preset_values("default", {"time": 600}) | QUICK)
     assert cache.training["settings"]["wide_lobe_factor"] > 1
     for origin in ((0, 1.6, 3.2), (-2, 1, 0.5)):
         sensor = mi.load_dict(camera(origin))

@@ -101,8 +101,9 @@ class Page:
 
     async def _connect(self, client: viser.ClientHandle) -> None:
         def show(image: np.ndarray, at_rest: bool) -> None:
-            client.scene.set_background_image(image, "jpeg", jpeg_quality=95 if at_rest else 75)
-            client.flush()
+            if client.client_id in self.screens:  # the tab may have closed during the frame
+                client.scene.set_background_image(image, "jpeg", jpeg_quality=95 if at_rest else 75)
+                client.flush()
 
         screen = self.screens[client.client_id] = Screen(self.studio.camera.start, show)
 
