@@ -16,6 +16,8 @@ from .groups import Groups
 FULL_VARIANCE = 0.04
 # Noise in the traced layer counts for this much, because it is smoothed afterwards.
 TRACED_WEIGHT = 0.1
+# From groups of this size, quiet pixels ask for a second one: it may find a tiny lamp.
+THOROUGH_SIZE = 16
 
 
 def rounds(spp: int) -> tuple[int, int]:
@@ -52,6 +54,7 @@ def allocate(raster: Raster, variance: mi.Float, size: int, most: int) -> Groups
     a small lamp would count for less than those that missed it, and the lamp would be too dim.
     """
     wanted = dr.opaque(mi.Float, most) * dr.sqrt(raster.around(variance) / FULL_VARIANCE)
+    wanted = dr.maximum(wanted, dr.opaque(mi.Float, float(size >= THOROUGH_SIZE)))
     dr.eval(wanted)
     pixels = len(wanted)
     affordable = dr.minimum(dr.opaque(mi.Float, (most - 0.5) * pixels) / dr.sum(wanted), 1)
