@@ -15,6 +15,10 @@ from neural_radiosity.transport.surface import describe, has_lobe
 
 GUIDE_SPP = 8
 LONGEST_CHAIN = 8
+# With few stratified samples, no number may be large enough to end a path that glass has trapped.
+LONGEST_PATH = 128
+# Stratified samplers add the seed to a sample's index, so near seeds repeat a neighbour's samples.
+SEED_STRIDE = 2**27 + 1
 
 
 def guide_integrator() -> mi.Integrator:
@@ -50,7 +54,8 @@ class DenoisedPath:
 
     def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
         width, height = sensor.film().size()
-        self.path, self.guides = mi.load_dict({"type": "path"}), guide_integrator()
+        self.path = mi.load_dict({"type": "path", "max_depth": LONGEST_PATH})
+        self.guides = guide_integrator()
         self.guide_sensor, self.sensor = guide_sensor, sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()
@@ -83,11 +88,11 @@ class DenoisedPath:
         take_guides()
         trace(4, 0)
         seconds -= _timed(take_guides) + _timed(self.filter.execute)
-        rate, total, taken = 4 / _timed(lambda: trace(4, 0)), 0.0, 0
+        rate, total, taken, seed = 4 / _timed(lambda: trace(4, 0)), 0.0, 0, 0
         # One large pass is stratified best. Later ones use up what time it leaves.
         while (spp := self._largest_pass(seconds * rate + 1)) >= 4:
             began = perf_counter()
-            total, taken = total + spp * trace(spp, taken), taken + spp
+            total, taken, seed = total + spp * trace(spp, seed), taken + spp, seed + SEED_STRIDE
             seconds -= perf_counter() - began
         colour[:] = total / taken
         self.filter.execute()
