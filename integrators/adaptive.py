@@ -16,7 +16,7 @@ from .groups import Groups
 FULL_VARIANCE = 0.04
 # Noise in the traced layer counts for this much, because it is smoothed afterwards.
 TRACED_WEIGHT = 0.1
-# From groups of this size, quiet pixels ask for a second one: it may find a tiny lamp.
+# From groups of this size, a frame with lone bright specks spends its whole budget.
 THOROUGH_SIZE = 16
 
 
@@ -53,12 +53,16 @@ def allocate(raster: Raster, variance: mi.Float, size: int, most: int) -> Groups
     Only its neighbours have a say. If a pixel's own samples set their own weight, the one that hit
     a small lamp would count for less than those that missed it, and the lamp would be too dim.
     """
-    wanted = dr.opaque(mi.Float, most) * dr.sqrt(raster.around(variance) / FULL_VARIANCE)
-    wanted = dr.maximum(wanted, dr.opaque(mi.Float, float(size >= THOROUGH_SIZE)))
-    dr.eval(wanted)
-    pixels = len(wanted)
-    affordable = dr.minimum(dr.opaque(mi.Float, (most - 0.5) * pixels) / dr.sum(wanted), 1)
-    counts = mi.UInt32(wanted * affordable + 0.5)
+    nearby = raster.around(variance)
+    wanted = dr.opaque(mi.Float, most) * dr.sqrt(nearby / FULL_VARIANCE)
+    specks = dr.select(variance > 1 + 100 * nearby, 1.0, 0.0)
+    dr.eval(wanted, specks)
+    budget = dr.opaque(mi.Float, most - 0.5)
+    demand = dr.sum(wanted) / dr.opaque(mi.Float, len(wanted))
+    # Where one sample has found a lamp under a pixel, other pixels have missed theirs.
+    searches = (dr.sum(specks) > specks) & dr.opaque(mi.Bool, size >= THOROUGH_SIZE)
+    spare = dr.maximum(budget - demand, 0) & searches
+    counts = mi.UInt32(wanted * dr.minimum(budget / demand, 1) + spare + 0.5)
     counts = dr.maximum(counts, dr.select(raster.pixel < 2, 1, 0))  # a round is never empty
     dr.eval(counts)
     ends = dr.cumsum(counts)

@@ -42,6 +42,13 @@ def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
     assert np.flatnonzero(counts[2:]).tolist() == [7, 9]
 
 
+def test_a_speck_sends_the_spare_samples_to_all_pixels_but_its_own():
+    speck = mi.Float(np.float32(15 * np.eye(100)[50]))
+    counts = np.array(adaptive.allocate(Raster.of(100, 1), speck, 16, 3).counts)
+    assert np.flatnonzero(counts == 0).tolist() == [50]
+    assert 200 < counts.sum() <= 300
+
+
 @given(needs)
 def test_sums_equal_numpy_and_weights_add_up_to_one(need):
     layouts = [Groups.one_each(len(need), 8), allocated(need, 2)]
