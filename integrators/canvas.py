@@ -7,10 +7,11 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.backend import grey
 from neural_radiosity.base.internals import array_type
 from neural_radiosity.transport.light import Source
 
-from .denoise import DEVIATIONS, HAZE_DEVIATIONS, Raster, denoise
+from .denoise import DEVIATIONS, HAZE_DEVIATIONS, Raster, denoise, leeway
 from .rectangle import Rectangle
 from .shots import Shots
 
@@ -19,7 +20,9 @@ def _rgb(radiance: mi.Spectrum) -> list[mi.Float]:
     return [radiance[i % len(radiance)] for i in range(3)]
 
 
-GUIDES = 9  # for each layer: the samples' weight, its variance, and its source
+GUIDES = 10  # for each layer: the samples' weight and number, its variance, and its source
+# Beyond this many samples, stratification makes a surface's variance fall as their power 1.5.
+STRATIFIED_FROM = 8
 
 
 class Canvas:
@@ -80,18 +83,18 @@ class Canvas:
     def _finished(self) -> list[mi.Float]:
         colour, weight = self.sums[: self.channels], self.sums[self.channels - 1]
         raster = Raster.of(self.area.width, self.area.height)
-        for index, (samples, variance, *rest) in enumerate(self.guides):
+        for index, (samples, count, variance, *rest) in enumerate(self.guides):
             scale = dr.select(samples > 0, 1 / samples, 0)
             x, y, z, distance, *tint = (value * scale for value in rest)
             source = Source(mi.Vector3f(x, y, z), distance, mi.Vector3f(tint))
-            noisy = (mi.Vector3f(self.sums[self.channels + 3 * index :][:3]) / weight) & (
-                weight != 0
+            noisy, others = (
+                (mi.Vector3f(sums[:3]) / weight) & (weight != 0)
+                for sums in (self.sums[self.channels + 3 * index :], colour)
             )
+            step = leeway(raster, grey(noisy + others), count)
             deviations = HAZE_DEVIATIONS if index else DEVIATIONS
-            smoothed = (
-                denoise(raster, noisy, variance * dr.square(scale), source, deviations) * weight
-            )
-            colour = [*(colour[i] + smoothed[i] for i in range(3)), *colour[3:]]
+            smoothed = denoise(raster, noisy, variance * dr.square(scale), step, source, deviations)
+            colour = [*(colour[i] + smoothed[i] * weight for i in range(3)), *colour[3:]]
         return colour
 
     def copy_to(self, image: mi.Float, window: Rectangle, part: Rectangle) -> None:
@@ -125,4 +128,6 @@ def _guides(rounds: list[tuple[Shots, mi.Float]], index: int) -> list[mi.Float]:
         sums, spread = sums + summed * weight, spread + samples * dr.square(weight)
     red, green, blue, squares, *_ = total / count
     variance = dr.maximum(squares - dr.squared_norm(mi.Vector3f(red, green, blue)), 0)
-    return [size, variance * count / dr.maximum(count - 1, 1) * spread, *list(sums)[4:]]
+    if index == 0:
+        variance *= dr.minimum(dr.sqrt(STRATIFIED_FROM / count), 1)
+    return [size, count, variance * count / dr.maximum(count - 1, 1) * spread, *list(sums)[4:]]

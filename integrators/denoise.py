@@ -22,6 +22,8 @@ HAZE_DEVIATIONS = 5.0  # its samples often all miss a shaft, and so understate t
 NORMAL_SPREAD = 0.2
 DISTANCE_SPREAD = 0.08  # relative, for each pixel between them
 FAINTEST_TINT = 1e-3
+# A sample may be this many times as bright as its surroundings, and still pass for noise.
+CONTRAST = 48.0
 
 
 @dataclass
@@ -75,7 +77,8 @@ def _exchange(
         for pixel, inside, weight in raster.neighbours(stride):
             other, other_form, other_tint = read(pixel, inside)
             step = other.xyz - own.xyz
-            unlike = dr.squared_norm(step) / (own.w + other.w + 1e-30)
+            tolerance = dr.minimum(own.w + other.w, dr.minimum(tint.w, other_tint.w))
+            unlike = dr.squared_norm(step) / (tolerance + 1e-30)
             unlike += dr.squared_norm(other_form.xyz - form.xyz) / NORMAL_SPREAD**2
             unlike += dr.square((other_form.w - form.w) / (DISTANCE_SPREAD * mi.Float(stride)))
             weight = weight * dr.exp(-dr.minimum(unlike, 30))
@@ -88,12 +91,24 @@ def _exchange(
     return dr.ravel(where(dr.max(tint.xyz) > 0, mixed, own))
 
 
+def leeway(raster: Raster, brightness: mi.Float, samples: mi.Float) -> mi.Float:
+    """The largest step that noise may explain. Without it, a highlight under a pixel would glow."""
+    root = dr.sqrt(dr.sqrt(dr.maximum(brightness, 0)))  # so that no one neighbour sways the mean
+    return (root**4 + raster.around(root) ** 4) * CONTRAST / dr.maximum(samples, 1)
+
+
 def denoise(
-    raster: Raster, traced: mi.Vector3f, variance: mi.Float, source: Source, deviations: float
+    raster: Raster,
+    traced: mi.Vector3f,
+    variance: mi.Float,
+    largest_step: mi.Float,
+    source: Source,
+    deviations: float,
 ) -> mi.Vector3f:
     """An à-trous filter (Dammertz et al., 2010), on the light without its surfaces' textures.
 
-    ``variance`` is that of each pixel of ``traced``, summed over the channels.
+    ``variance`` is that of each pixel of ``traced``, summed over the channels. Pixels that differ
+    by more than the ``largest_step`` of either stay apart.
     """
     tinted = source.tint > FAINTEST_TINT
     divisor = dr.select(tinted, source.tint, 1)
@@ -102,7 +117,7 @@ def denoise(
     relative = dr.maximum(relative, raster.around(relative))
     light = _packed((traced / divisor) & tinted, deviations**2 * relative)
     forms = _packed(source.normal, dr.log(source.distance + 1e-30))
-    tints = _packed(source.tint & tinted, 0.0)
+    tints = _packed(source.tint & tinted, 3 * dr.square(largest_step / grey(divisor)))
     for stride in STRIDES:
         dr.eval(light, forms, tints)
         light = _exchange(raster, dr.opaque(mi.Int32, stride), light, forms, tints)

@@ -3,7 +3,7 @@
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import camera, film, glossy_room, render, train
+from helpers import area, camera, film, glossy_room, path_traced, place, render, train
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -24,7 +24,9 @@ def smoothed(truth, tint=1.0, normal=1.0, distance=1.0, seed=0):
     noisy = truth + tint * NOISE * np.random.default_rng(seed).normal(size=SIDE**2)
     source = Source(grey(normal), grey(distance).x, grey(tint))
     variance = 3 * grey(tint * NOISE).x ** 2
-    result = denoise(Raster.of(SIDE, SIDE), grey(noisy), variance, source, DEVIATIONS)
+    result = denoise(
+        Raster.of(SIDE, SIDE), grey(noisy), variance, mi.Float(1e3), source, DEVIATIONS
+    )
     return noisy, np.array(result.x)
 
 
@@ -46,6 +48,17 @@ def test_noise_goes_and_a_texture_stays():
 def test_edges_of_the_light_and_of_the_geometry_stay(step, guides):
     columns = smoothed(1 + step * RIGHT, **guides)[1].reshape(SIDE, SIDE).mean(axis=0)
     assert columns[SIDE // 2] - columns[SIDE // 2 - 1] == pytest.approx(step, rel=0.2)
+
+
+def test_a_highlight_under_a_pixel_does_not_glow():
+    lamp = {"type": "sphere", "center": (0, 1, -1), "radius": 0.01, "emitter": area(1e4)}
+    plate = {"type": "rectangle", "to_world": place((0, 0, 0), turn=((1, 0, 0), -90))}
+    plate["bsdf"] = {"type": "roughconductor", "alpha": 0.005}
+    sensor = camera((0, 1, 1), (0, 0, 0), film=film(rfilter={"type": "tent"}))
+    scene = mi.load_dict({"type": "scene", "lamp": lamp, "plate": plate, "sensor": sensor})
+    image, truth = render(scene, train(scene, 3), 64), path_traced(scene, 4096)
+    assert truth.max() > 10
+    assert image[truth < 1e-3].max() < 0.02
 
 
 def test_strips_and_crop_windows_show_no_seam(monkeypatch):
