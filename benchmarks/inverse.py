@@ -73,11 +73,13 @@ def recover(
     for key, truth in truths.items():
         opt[key] = type(params[key])(np.full(truth.shape, START, np.float32))
     params.update(opt)
-    began, errors, step = perf_counter(), [], 0
+    began, errors, step, span = perf_counter(), [], 0, 0.0
     while len(errors) < len(MARKS):
         image = mi.render(scene, params, integrator=integrator, spp=spp, seed=step)
         dr.backward(dr.mean(dr.square((image - photo) / (photo + 0.1)), axis=None))
-        opt.set_learning_rate(rate * max(0, 1 - (perf_counter() - began) / seconds))
+        left = max(seconds - (perf_counter() - began), 1e-9)
+        span = span or left  # what compilation and the first training leave
+        opt.set_learning_rate(rate * left / span)
         opt.step()
         for key in truths:
             opt[key] = dr.clip(opt[key], 0.03, 0.97)
@@ -99,7 +101,7 @@ def rows_of(
     # The unbiased mode converges to the picture of path, and sooner behind a door.
     tracer = NeuralRadiosityIntegrator(mode="unbiased", train_steps=500)
     photo = mi.TensorXf(render(scene, tracer, args.photo_spp))
-    runs = [("ours", NeuralRadiosityIntegrator(train_steps=300), 2, 0.03)]
+    runs = [("ours", NeuralRadiosityIntegrator(train_steps=args.first_steps), 2, args.rate)]
     prb = mi.load_dict({"type": "prb", "max_depth": -1})
     runs += [("prb", prb, int(each.split(":")[0]), float(each.split(":")[1])) for each in args.prb]
     rows = []
@@ -114,6 +116,8 @@ def rows_of(
 def main() -> None:
     options = parser(__doc__, "inverse")
     options.add_argument("--time", type=float, default=60)
+    options.add_argument("--first-steps", type=int, default=300, help="of our first training")
+    options.add_argument("--rate", type=float, default=0.03, help="our learning rate")
     options.add_argument("--photo-spp", type=int, default=2048)
     options.add_argument("--prb", nargs="*", default=["4:0.02", "16:0.04"], metavar="SPP:RATE")
     args = options.parse_args()

@@ -50,6 +50,7 @@ def test_edges_of_the_light_and_of_the_geometry_stay(step, guides):
     assert columns[SIDE // 2] - columns[SIDE // 2 - 1] == pytest.approx(step, rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The cache .* is too")
 def test_a_highlight_under_a_pixel_does_not_glow():
     lamp = {"type": "sphere", "center": (0, 1, -1), "radius": 0.01, "emitter": area(1e4)}
     plate = {"type": "rectangle", "to_world": place((0, 0, 0), turn=((1, 0, 0), -90))}
