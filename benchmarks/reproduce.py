@@ -111,7 +111,8 @@ def runs(
 
 def spread(values: Any) -> str:
     """The mean over seeds, and half of the range."""
-    return f"{np.mean(values):.3g} ± {np.ptp(values) / 2:.1g}"
+    mean = f"{np.mean(values):.3g}"
+    return mean if np.size(values) == 1 else f"{mean} ± {np.ptp(values) / 2:.1g}"
 
 
 def column(results: list[Run], name: str) -> np.ndarray:
@@ -159,11 +160,11 @@ def estimators(args: argparse.Namespace, cases: Iterable[Case]) -> str:
 
 def ablations(args: argparse.Namespace, case: Case) -> str:
     def error(**settings: Any) -> str:
-        return spread(column(runs(args, case, steps=args.steps // 5, **settings), "relmse"))
+        return spread(column(runs(args, case, steps=args.steps // 2, **settings), "relmse"))
 
     weights = [[w, error(loss="weighted-dual-buffer", weight=w)] for w in (0.0, 0.1, 0.5, 1.0)]
     norms = [[n, *(error(loss=loss, norm=n) for loss in LOSSES)] for n in ("rmse", "huber", "mae")]
-    title = f"{case.name}, {args.steps // 5} steps\n"
+    title = f"{case.name}, {args.steps // 2} steps\n"
     tables = table(["w", "relMSE"], weights), table(["norm", "semi relMSE", "full relMSE"], norms)
     return "\n".join([title, *tables])
 
@@ -186,8 +187,8 @@ def guiding(args: argparse.Namespace, cases: Iterable[Case]) -> str:
 
 def main() -> None:
     options = parser(__doc__, "paper")
-    options.add_argument("--steps", type=int, default=1000, help="of the main comparison")
-    options.add_argument("--seeds", type=int, default=2)
+    options.add_argument("--steps", type=int, default=600, help="of the main comparison")
+    options.add_argument("--seeds", type=int, default=1)
     args = options.parse_args()
     files = scene_files(args)
     names = args.only or [name for name in PAPER_SCENES if name in files] or list(files)
