@@ -1,5 +1,7 @@
 """Derivatives of ``mi.render``, against ``prb`` and against finite differences of ``path``."""
 
+import gc
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -28,6 +30,7 @@ def backward(scene, integrator, keys, spp=512):
 
 
 def forward(scene, integrator, key, spp=512):
+    gc.collect()  # forward mode also reaches the parameters of scenes that await collection
     parameters, (leaf,) = attach(scene, [key])
     image = mi.render(scene, parameters, integrator=integrator, spp=1, spp_grad=spp)
     dr.forward(leaf)
