@@ -21,6 +21,10 @@ LONGEST_PATH = 128
 SEED_STRIDE = 2**27 + 1
 
 
+def finite_path() -> mi.Integrator:
+    return mi.load_dict({"type": "path", "max_depth": LONGEST_PATH})
+
+
 def guide_integrator() -> mi.Integrator:
     """Albedo and normal as the denoiser's manual asks: on mirrors and glass, of what they show."""
 
@@ -54,8 +58,7 @@ class DenoisedPath:
 
     def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
         width, height = sensor.film().size()
-        self.path = mi.load_dict({"type": "path", "max_depth": LONGEST_PATH})
-        self.guides = guide_integrator()
+        self.path, self.guides = finite_path(), guide_integrator()
         self.guide_sensor, self.sensor = guide_sensor, sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()
