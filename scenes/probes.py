@@ -13,6 +13,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.replay import own_copy
+
 from .digests import SIZE, chirps
 
 COUNT = 256
@@ -26,7 +28,7 @@ class Prober:
     def __init__(self) -> None:
         steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[:, None]
         self.numbers = (steps * np.arange(1, COUNT + 1) % 1).astype(np.float32)
-        u = self.uniform = [mi.Float(row) for row in self.numbers]
+        u = self.uniform = list(map(own_copy, self.numbers))
         si = self.si = dr.zeros(mi.SurfaceInteraction3f)
         si.t, si.n = 1, mi.Normal3f(0, 0, 1)
         si.dp_du, si.dp_dv = mi.Vector3f(1, 0, 0), mi.Vector3f(0, 1, 0)
@@ -35,7 +37,7 @@ class Prober:
         angle, height = 2 * np.pi * self.numbers[2], 1.98 * self.numbers[3] - 0.99
         ring = np.sqrt(1 - height**2)
         self.directions = np.array([ring * np.cos(angle), ring * np.sin(angle), height], np.float32)
-        si.wi = mi.Vector3f(self.directions)
+        si.wi = mi.Vector3f(_points(self.directions))
 
     def digest(self, source: mi.Object) -> np.ndarray:
         with dr.suspend_grad():
@@ -86,7 +88,7 @@ class Prober:
         return _relative(volume.eval(place, True))
 
     def _ask_surface(self, shape: mi.Shape) -> list[mi.Float]:
-        ray = mi.Ray3f(_points(self._around(shape.bbox())), mi.Vector3f(self.directions))
+        ray = mi.Ray3f(_points(self._around(shape.bbox())), self.si.wi)
         hit = dr.zeros(mi.PreliminaryIntersection3f)
         hit.t = 0  # a distance field has a normal everywhere
         return list(shape.compute_surface_interaction(ray, hit).sh_frame.n)
@@ -97,11 +99,11 @@ class Prober:
 
 
 def _points(rows: np.ndarray) -> mi.Point3f:
-    return mi.Point3f(np.ascontiguousarray(rows, np.float32))
+    return mi.Point3f(list(map(own_copy, rows)))
 
 
 def _relative(values: mi.Spectrum) -> list[mi.Float]:
     """Light of any strength as numbers that change by its relative change."""
     dr.eval(values)
     rows = np.abs(np.nan_to_num(np.array(values, np.float64), posinf=0, neginf=0))
-    return [mi.Float(np.float32(np.log(row + 0.1 * rows.mean() + 1e-30))) for row in rows]
+    return [own_copy(np.log(row + 0.1 * rows.mean() + 1e-30)) for row in rows]

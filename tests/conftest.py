@@ -1,3 +1,4 @@
+import gc
 import os
 
 import drjit as dr
@@ -15,6 +16,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(autouse=True)
 def variant():
     mi.set_variant("llvm_ad_rgb")
+    gc.collect()  # Dr.Jit compiles every living object into a kernel, an earlier test's too
 
 
 @pytest.fixture(scope="session")
