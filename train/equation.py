@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
-from neural_radiosity.base.backend import require_usable_variant
+from neural_radiosity.base.backend import channel_count, require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.nn.cache import RadianceCache
 from neural_radiosity.nn.field import Evaluation, Weights
@@ -34,6 +35,7 @@ from .watchdog import are_finite
 
 # A target takes one more collision in a medium for each so many that a path from there takes.
 COLLISIONS_PER_LEVEL, DEEPEST = 3.0, 6
+FAINTEST_CHANNEL = 0.05  # of the mean; bounds the weight that the loss gives to a dark channel
 OWN_LOOP_STEPS = 500  # the budget that sets the number of photons, where there is no other
 
 
@@ -51,6 +53,7 @@ class RenderingEquation:
         "source": object,
         "walkers": Walkers,
         "depth": int,
+        "balance": object,
     }
 
     def __init__(
@@ -83,6 +86,7 @@ class RenderingEquation:
             self.model.unlisted = unlisted_volumes(reading.graph)
             self._start_walks(rays)
             self.walkers = Walkers.unstarted(2)
+            self.rebalance(np.ones(channel_count()))
             self.focus = None
             if self.model.handling.small_lamp_area and self.model.handling.haze:
                 warn(
@@ -114,6 +118,12 @@ class RenderingEquation:
         # The network holds light that depends on the direction less well.
         collisions = self.survey.collisions * (2 if self.model.handling.directed_media else 1)
         self.depth = min(1 + int(collisions / COLLISIONS_PER_LEVEL), DEEPEST)
+
+    def rebalance(self, colour: np.ndarray) -> None:
+        """Let the loss see light of this colour as white, or it would neglect a faint channel."""
+        factors = 1 / np.maximum(colour / colour.mean(), FAINTEST_CHANNEL)
+        self.balance = mi.Spectrum(factors.tolist())
+        dr.make_opaque(self.balance)
 
     def refocus(self, forget: bool) -> None:
         """Trace the caustics roughly again, if they have changed."""

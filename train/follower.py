@@ -92,5 +92,6 @@ class Follower:
         if GAIN in weights and unit[0] > 0:
             ratios = equation.survey.ratios(equation.with_weights(weights))
             gain = np.array(weights[GAIN])
-            wanted = gain - np.log(ratios / np.clip(usual, 0.8, 1.25))
-            self.optimizer.shift(GAIN, np.clip(wanted, *GAIN_RANGE) - gain)
+            wanted = np.clip(gain - np.log(ratios / np.clip(usual, 0.8, 1.25)), *GAIN_RANGE)
+            self.optimizer.shift(GAIN, wanted - gain)
+            equation.rebalance(np.exp(wanted))

@@ -68,8 +68,9 @@ def batch_gradient(
         restraints.white_damping,
     )  # fmt: skip
 
+    left, *right = (side * type(side)([*equation.balance] * 2) for side in (lhs, *rhs.buffers))
     # The semi-gradient's dr.detach is in batch.loss: see losses.semi_gradient.
-    loss = residual_loss(batch.loss, lhs, rhs.buffers, restraints.target_limit) & points.active
+    loss = residual_loss(batch.loss, left, right, restraints.target_limit) & points.active
     total = loss_scales["radiance"] * loss
     if guide is not None and "guide" in loss_scales:
         entropy = guide_loss(guide.mixture, rhs, lhs, model.radiance_unit, mix(seed, 1))
