@@ -11,18 +11,13 @@ import mitsuba as mi
 import numpy as np
 import pyoidn
 
+from neural_radiosity.cli.measure import path_tracer
 from neural_radiosity.transport.surface import describe, has_lobe
 
 GUIDE_SPP = 8
 LONGEST_CHAIN = 8
-# With few stratified samples, no number may be large enough to end a path that glass has trapped.
-LONGEST_PATH = 128
 # Stratified samplers add the seed to a sample's index, so near seeds repeat a neighbour's samples.
 SEED_STRIDE = 2**27 + 1
-
-
-def finite_path() -> mi.Integrator:
-    return mi.load_dict({"type": "path", "max_depth": LONGEST_PATH})
 
 
 def guide_integrator() -> mi.Integrator:
@@ -58,7 +53,7 @@ class DenoisedPath:
 
     def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
         width, height = sensor.film().size()
-        self.path, self.guides = finite_path(), guide_integrator()
+        self.path, self.guides = path_tracer(), guide_integrator()
         self.guide_sensor, self.sensor = guide_sensor, sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()

@@ -20,7 +20,7 @@ from common import (
     table,
     trained,
 )
-from denoiser import DenoisedPath, finite_path
+from denoiser import DenoisedPath
 
 from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
 from neural_radiosity.base.images import for_display
@@ -51,7 +51,7 @@ def score(image: np.ndarray, reference: Any) -> tuple[float, float]:
 
 def best_sampler(scene: mi.Scene, pose: Pose) -> str:
     """The sampler with which ``path`` has the least variance for its time."""
-    runners = {name: (finite_path(), camera(pose, 256, 144, "box", name), 16) for name in SAMPLERS}
+    runners = {name: (path_tracer(), camera(pose, 256, 144, "box", name), 16) for name in SAMPLERS}
     results = race(scene, runners, rounds=2)
     truth = np.mean([images for images, _ in results.values()], axis=(0, 1))
 

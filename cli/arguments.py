@@ -12,7 +12,6 @@ import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.backend import DEFAULT_VARIANT, variant_problem
-from neural_radiosity.base.images import spare_thread
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.settings import PRESETS, Settings
 from neural_radiosity.transport.strategies import MODES
@@ -100,5 +99,4 @@ def open_scene(args: argparse.Namespace) -> mi.Scene:
         ) from error
     if args.threads:
         dr.set_thread_count(args.threads)
-    with spare_thread():
-        return load_scene(args.scene, dict(args.defines))
+    return load_scene(args.scene, dict(args.defines))

@@ -57,7 +57,7 @@ class Raster:
         return total / (sum(w for _, w in taps) + 1e-9)
 
 
-def _packed(colour: mi.Vector3f, fourth: mi.Float | float) -> mi.Float:
+def _packed(colour: mi.Vector3f, fourth: mi.Float) -> mi.Float:
     """Four values to a pixel, side by side in memory, so that one load fetches them."""
     return dr.ravel(mi.Vector4f(*colour, fourth))
 

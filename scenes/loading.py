@@ -9,6 +9,7 @@ import mitsuba as mi
 
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.files import PathLike
+from neural_radiosity.base.images import spare_thread
 
 BUNDLED = (
     "cornell-box",
@@ -38,7 +39,8 @@ def load_scene(source: PathLike, defines: dict[str, str] | None = None) -> mi.Sc
             f"{', '.join(BUNDLED)}."
         )
     try:
-        scene = mi.load_file(str(path), **(defines or {}))
+        with spare_thread():
+            scene = mi.load_file(str(path), **(defines or {}))
     except (RuntimeError, ValueError, TypeError) as error:
         raise NeuralRadiosityError(f"Cannot load the scene '{source}': {_cause(error)}") from error
     if not isinstance(scene, mi.Scene):

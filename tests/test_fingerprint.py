@@ -13,6 +13,7 @@ from helpers import (
     camera,
     diffuse,
     film,
+    kernels_of,
     path_traced,
     place,
     room,
@@ -176,6 +177,16 @@ def test_a_first_render_reads_the_scene_once(room_scene, monkeypatch):
     assert len(reads) == 1
     monkeypatch.setattr(reading.fingerprint, "take_fingerprint", None)
     integrator.render(room_scene, spp=1)  # and nothing looks changed to the next
+
+
+def test_repeated_fingerprints_use_the_same_kernels(room_scene):
+    def fingerprint():
+        assert Reading(room_scene).fingerprint
+
+    fingerprint()
+    first, *later = (kernels_of(fingerprint) for _ in range(6))
+    assert first
+    assert all(kernels == first for kernels in later)
 
 
 def test_a_hidden_attribute_of_a_python_plugin_is_watched():
