@@ -140,7 +140,9 @@ def test_a_lamp_and_the_camera_in_fog_that_is_then_edited():
     with pytest.raises(NeuralRadiosityError, match="materials differ"):
         cache.check(scene)
     trainer.follow(scene)
-    assert_agrees(render(scene, cache, 256), traced_by("volpath", scene, 4096))
+    image, reference = render(scene, cache, 256), traced_by("volpath", scene, 4096)
+    assert_agrees(image, reference)
+    assert -0.05 < np.mean(image / reference) - 1 < 0.025  # the beam does not spill its light
     with pytest.raises(NeuralRadiosityError, match="medium that the scene does not have"):
         NeuralRadiosityIntegrator(cache).render(scene, mi.load_dict(camera(medium=fog(1.0))))
 

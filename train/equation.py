@@ -17,7 +17,7 @@ from neural_radiosity.nn.field import Evaluation, Weights
 from neural_radiosity.nn.model import Model
 from neural_radiosity.nn.vetting import warn_if_untrustworthy
 from neural_radiosity.scenes.reading import Reading
-from neural_radiosity.scenes.support import require_supported_scene, unlisted_volumes
+from neural_radiosity.scenes.support import require_supported_scene, scatters, unlisted_volumes
 from neural_radiosity.transport.guiding import Guide
 from neural_radiosity.transport.samples import Samples, mix
 
@@ -77,7 +77,7 @@ class RenderingEquation:
             self.batched: Evaluation = "batched-half" if settings.half_precision else "batched"
             self.fingerprint = reading.fingerprint
             self.eye = Eye.of(scene, self.sensors)
-            rays = starting_rays(scene, self.sensors, settings.seed)
+            rays = starting_rays(scene, self.sensors, settings.seed, scatters(reading.graph))
             if resumed and start_from is not None:
                 self.model = dataclasses.replace(start_from)
             else:
@@ -113,7 +113,8 @@ class RenderingEquation:
     def resurvey(self, moved: bool) -> None:
         """Trace the survey's paths in the scene as it is, in which something may have ``moved``."""
         if moved:
-            self._start_walks(starting_rays(self.scene, self.sensors, self.settings.seed))
+            hazy = self.model.handling.haze
+            self._start_walks(starting_rays(self.scene, self.sensors, self.settings.seed, hazy))
         self.survey = Survey.take(self.scene, self.model, self.starts)
         # The network holds light that depends on the direction less well.
         collisions = self.survey.collisions * (2 if self.model.handling.directed_media else 1)

@@ -73,7 +73,7 @@ def _from_sensors(sensors: list[mi.Sensor], count: int, rng: np.random.Generator
     return np.vstack(rows)
 
 
-def _from_emitters(scene: mi.Scene, count: int, rng: np.random.Generator) -> np.ndarray:
+def _from_emitters(scene: mi.Scene, count: int, rng: np.random.Generator, hazy: bool) -> np.ndarray:
     samples = _samples(count, rng)
     try:
         ray, _, emitter = scene.sample_emitter_ray(
@@ -82,9 +82,11 @@ def _from_emitters(scene: mi.Scene, count: int, rng: np.random.Generator) -> np.
     except RuntimeError:  # some textures cannot emit rays; walks find their light all the same
         return np.zeros((0, 6))
     # Distant lights aim at the whole bounding sphere, which may be mostly empty ground.
-    distant = mi.has_flag(emitter.flags(), mi.EmitterFlags.Infinite)
-    dr.schedule(distant)
-    return _as_rows(ray, count)[~np.broadcast_to(np.array(distant), count)]
+    left_out = mi.has_flag(emitter.flags(), mi.EmitterFlags.Infinite)
+    # In haze, points would crowd a spot's beam, and the cache would spread its light beyond it.
+    left_out |= mi.has_flag(emitter.flags(), mi.EmitterFlags.DeltaPosition) & hazy
+    dr.schedule(left_out)
+    return _as_rows(ray, count)[~np.broadcast_to(np.array(left_out), count)]
 
 
 def _towards_shapes(scene: mi.Scene, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -93,13 +95,13 @@ def _towards_shapes(scene: mi.Scene, count: int, rng: np.random.Generator) -> np
     return np.hstack([points - directions * (distances * rng.random(count))[:, None], directions])
 
 
-def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int) -> Rays:
+def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int, hazy: bool) -> Rays:
     """A shuffled mix of rays: through and around the sensors, from emitters, and at shapes."""
     rng = np.random.default_rng(seed)
     count = {name: int(share * RAY_COUNT) for name, share in SHARES.items()}
     rows = [_towards_shapes(scene, count["shapes"] * (1 if sensors else 3), rng)]
     if scene.emitters():
-        rows.append(_from_emitters(scene, count["emitters"], rng))
+        rows.append(_from_emitters(scene, count["emitters"], rng, hazy))
     if sensors:
         view = rng.permutation(_from_sensors(sensors, count["view"] + count["around"], rng))
         view[: count["around"], 3:] = _directions(count["around"], rng)
