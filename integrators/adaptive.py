@@ -8,13 +8,13 @@ import numpy as np
 
 from neural_radiosity.transport.light import Light
 
-from .denoise import Raster
+from .denoise import Raster, smoothing
 from .groups import Groups
 
 # A pixel whose samples have this relative variance gets the whole sample count, if the frame can
 # afford it.
 FULL_VARIANCE = 0.04
-# Noise in the traced layer counts for this much, because it is smoothed afterwards.
+# Noise in the traced layer counts for this much, where it is fully smoothed afterwards.
 TRACED_WEIGHT = 0.1
 # From groups of this size, a frame with lone bright specks spends its whole budget.
 THOROUGH_SIZE = 16
@@ -42,7 +42,8 @@ def variances(groups: Groups, light: Light) -> mi.Float:
     each = dr.opaque(mi.Float, 1 / len(mean))
     logs = dr.log(dr.maximum(mean, 0) + 0.01 * each * dr.sum(mean) + 1e-18)
     darkness = dr.exp(each * dr.sum(logs)) / 3
-    variance = crisp_square - dr.square(crisp) + TRACED_WEIGHT * (traced_square - dr.square(traced))
+    shown = dr.opaque(mi.Float, min(1, TRACED_WEIGHT / smoothing(groups.size) ** 2))
+    variance = crisp_square - dr.square(crisp) + shown * (traced_square - dr.square(traced))
     variance /= dr.square(mean) + dr.square(darkness)
     return dr.select(variance > 0, dr.minimum(variance, 100), 0)
 

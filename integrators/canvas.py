@@ -11,7 +11,7 @@ from neural_radiosity.base.backend import grey
 from neural_radiosity.base.internals import array_type
 from neural_radiosity.transport.light import Source
 
-from .denoise import DEVIATIONS, HAZE_DEVIATIONS, Raster, denoise, leeway
+from .denoise import DEVIATIONS, HAZE_DEVIATIONS, Raster, denoise, leeway, smoothing
 from .rectangle import Rectangle
 from .shots import Shots
 
@@ -130,4 +130,5 @@ def _guides(rounds: list[tuple[Shots, mi.Float]], index: int) -> list[mi.Float]:
     variance = dr.maximum(squares - dr.squared_norm(mi.Vector3f(red, green, blue)), 0)
     if index == 0:
         variance *= dr.minimum(dr.sqrt(STRATIFIED_FROM / count), 1)
+        variance *= dr.opaque(mi.Float, smoothing(rounds[0][0].groups.size))
     return [size, count, variance * count / dr.maximum(count - 1, 1) * spread, *list(sums)[4:]]

@@ -57,6 +57,11 @@ class Raster:
         return total / (sum(w for _, w in taps) + 1e-9)
 
 
+def smoothing(first_round: int) -> float:
+    """From 1 down to 0, as each pixel gets more samples: then blur costs more than noise does."""
+    return min(1, 4 / first_round)
+
+
 def _packed(colour: mi.Vector3f, fourth: mi.Float) -> mi.Float:
     """Four values to a pixel, side by side in memory, so that one load fetches them."""
     return dr.ravel(mi.Vector4f(*colour, fourth))
