@@ -19,13 +19,13 @@ from .losses import LOSSES, NORMS, Loss, buffer_count
 DEFAULT_TIME = 60.0
 FULL_RUN: dict[str, Any] = {
     "levels": 6,
-    "log2_table_size": 17,
     "width": 32,
     "batch_size": 4096,
     "learning_rate": 0.013,
     "sparsity": 1.2,
 }
 LONG_RUN = FULL_RUN | {
+    "log2_table_size": 17,
     "incident_samples": 16,
     "learning_rate": 0.01,
     "level_scale": 2.4,
