@@ -116,6 +116,7 @@ class CatchUp:
         return replace(
             usual,
             learning_rate=max(usual.learning_rate, float(settings.learning_rate * height * decay)),
+            gain_rate=schedule.FIRST_GAIN_RATE,
             blend=max(usual.blend, 1 / max(3, 0.15 * self.taken)),
             restraints=replace(usual.restraints, target_limit=limit),
         )

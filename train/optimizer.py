@@ -22,8 +22,6 @@ from .sparse import SparseAdam
 # Learning rates beside Muon, as multiples of the last layer's.
 MUON_RATE = 3.0
 GRID_RATE = 2.0
-# The gain keeps its rate to the end, so that it has the last word on brightness.
-GAIN_RATE = 0.1
 
 
 class NetworkOptimizer:
@@ -50,8 +48,7 @@ class NetworkOptimizer:
             self.parts.append(Muon(0.0, {key: rest.pop(key) for key in hidden}, momentum=0.9))
             self.rates |= {grid: GRID_RATE} | dict.fromkeys(hidden, MUON_RATE)
             if GAIN in weights:
-                rate = GAIN_RATE * len(weights[GAIN]) / settings.batch_size
-                self.parts.append(SGD(rate, {GAIN: rest.pop(GAIN)}))
+                self.parts.append(SGD(len(weights[GAIN]) / self.batch_size, {GAIN: rest.pop(GAIN)}))
                 del self.rates[GAIN]
         self.parts[0].update(rest)
         self.scaler = LossScaler() if settings.half_precision else None
@@ -59,11 +56,13 @@ class NetworkOptimizer:
     def weights(self) -> Weights:
         return {key: dr.detach(value) for part in self.parts for key, value in part.items()}
 
-    def descend(self, gradients: Weights, rate: mi.Float) -> None:
+    def descend(self, gradients: Weights, rate: mi.Float, gain_rate: mi.Float) -> None:
         if any(GAIN in part for part in self.parts):
             # SGD, unlike the others, would follow the scale of a custom loss.
             limit = self.batch_size * (1 if self.scaler is None else self.scaler.scale_factor)
             gradients = gradients | {GAIN: dr.clip(gradients[GAIN], -limit, limit)}
+            if GAIN not in self.rates:
+                gradients[GAIN] *= gain_rate
         for part in self.parts:
             for key in part:
                 dr.set_grad(part[key], gradients[key])
@@ -84,11 +83,12 @@ def _update(
     gradients: Weights,
     average: Weights,
     rate: mi.Float,
+    gain_rate: mi.Float,
     blend: mi.Float,
 ) -> Weights:
     average = dict(average)
     for network in networks:
-        network.descend(gradients, rate)
+        network.descend(gradients, rate, gain_rate)
         for key, value in network.weights().items():
             blended = dr.lerp(average[key].array, value.array, blend)
             average[key] = mi.TensorXf(blended, value.shape)
@@ -117,12 +117,12 @@ class Optimizer:
         scaler = self.networks[network].scaler
         return mi.Float(1 if scaler is None else scaler.scale_factor)
 
-    def step(self, gradients: Weights, rate: float, blend: float) -> None:
+    def step(self, gradients: Weights, rate: float, gain_rate: float, blend: float) -> None:
         """Update the networks that have gradients, and move the average by ``blend``."""
         learning = [
             network for name, network in self.networks.items() if f"{name}.grid" in gradients
         ]
-        factors = (dr.opaque(mi.Float, factor) for factor in (rate, blend))
+        factors = (dr.opaque(mi.Float, factor) for factor in (rate, gain_rate, blend))
         self.average = self._update(learning, gradients, self.average, *factors)
 
     def shift(self, key: str, change: np.ndarray) -> None:

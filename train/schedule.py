@@ -12,6 +12,8 @@ FINAL_RATE = 0.02
 WHITE_DAMPING = 0.3
 DAMPED_UNTIL = 0.8
 AIMING_STEPS = 250
+FIRST_GAIN_RATE, LAST_GAIN_RATE = 0.1, 0.03
+GAIN_STEPS = 120
 
 
 @dataclass
@@ -36,6 +38,14 @@ def learning_rate(settings: Settings, step: int, progress: float) -> float:
     return settings.learning_rate * min(1, (step + 1) / WARM_UP_STEPS) * decay(progress)
 
 
+def gain_rate(step: int) -> float:
+    """The overall gain keeps a rate to the end, so that it has the last word on brightness.
+
+    At its first rate, it can swing against the network in a room that is lit indirectly.
+    """
+    return max(LAST_GAIN_RATE, FIRST_GAIN_RATE * GAIN_STEPS / max(step, GAIN_STEPS))
+
+
 def restraints(settings: Settings, step: int, progress: float) -> Restraints:
     if not settings.restraints:
         return Restraints(target_limit=1e30, white_damping=0)
@@ -50,6 +60,7 @@ class Stage:
     """How one step is taken."""
 
     learning_rate: float
+    gain_rate: float
     blend: float  # the weight of the step's result in the running average
     restraints: Restraints
     guided: bool
@@ -63,6 +74,7 @@ def at(settings: Settings, step: int, progress: float) -> Stage:
     aims = settings.points == "walks" and settings.detail_share > 0
     return Stage(
         learning_rate(settings, step, progress),
+        gain_rate(step),
         1 / max(1, settings.averaging * step),
         restraints(settings, step, progress),
         guided,

@@ -88,7 +88,8 @@ class Trainer:
             gradients, sums = self._gradient(
                 optimizer.weights(), self.steps, now.restraints, scales, now.guided
             )
-            optimizer.step(gradients, now.learning_rate * self._watchdog.caution, now.blend)
+            rate = now.learning_rate * self._watchdog.caution
+            optimizer.step(gradients, rate, now.gain_rate, now.blend)
             seen = statistics(sums)
         self.record.count_step(seen.dropped)
         catch_up.taken += catch_up.owed > 0
