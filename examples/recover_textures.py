@@ -28,13 +28,13 @@ for shape in scene.shapes():
         texture = {"type": "bitmap", "data": mi.TensorXf(truths[shape.id()]), "raw": True}
         shape.set_bsdf(mi.load_dict({"type": "diffuse", "reflectance": texture}))
 
-photo = mi.render(scene, integrator=NeuralRadiosityIntegrator(train_steps=4 * steps), spp=256)
+photo = mi.render(scene, integrator=NeuralRadiosityIntegrator(train_steps=600), spp=256)
 
 params = mi.traverse(scene)
 keys = [f"{name}.bsdf.reflectance.data" for name in truths]
 opt = mi.ad.Adam(lr=0.03, params={key: dr.full(mi.TensorXf, 0.45, (48, 48, 3)) for key in keys})
 params.update(opt)
-integrator = NeuralRadiosityIntegrator(train_steps=2 * steps)
+integrator = NeuralRadiosityIntegrator(train_steps=300)
 before, losses = mi.render(scene, integrator=integrator, spp=64), []
 
 for step in trange(steps, desc="Recovering"):

@@ -79,7 +79,7 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
     cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
 
     def frames():
-        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(24)])
+        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(72)])
 
     adapted = frames()
     assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)

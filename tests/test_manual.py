@@ -95,7 +95,7 @@ def test_the_recovery_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["recover_textures.py", "20"])
     losses = runpy.run_path(str(ROOT / "examples" / "recover_textures.py"))["losses"]
-    assert losses[-1] < 0.6 * losses[0]
+    assert losses[-1] < 0.25 * losses[0]
     assert Path("recovery.png").exists()
 
 
