@@ -104,3 +104,10 @@ class Replayed:
             "scenes that you no longer need, and let Python plugins list their arrays in "
             f"traverse(). 'tabphase' can never be recorded. Dr.Jit said: {reason}"
         )
+
+
+def as_recorded(function: Callable[..., T], *arguments: Any) -> T:
+    """One call with a recording's kernels. A plain call may compile slightly different ones."""
+    replayed = Replayed(function)
+    replayed.told = True  # one call loses nothing if it cannot be recorded
+    return replayed(*arguments)

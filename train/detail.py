@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.replay import own_copy
+from neural_radiosity.base.replay import as_recorded, own_copy
 from neural_radiosity.nn.model import Model
 from neural_radiosity.transport.lanes import take
 
@@ -27,9 +27,8 @@ def contrast(scene: mi.Scene, model: Model, rays: Rays) -> np.ndarray:
     """
 
     def log_light(direction: mi.Vector3f) -> np.ndarray:
-        seen = look_along(
-            scene, model, Rays(rays.origin, direction, rays.medium), dr.opaque(mi.UInt32, 0)
-        )
+        probes = Rays(rays.origin, direction, rays.medium)
+        seen = as_recorded(look_along, scene, model, probes, dr.opaque(mi.UInt32, 0))
         radiance = model.lookup(seen.query, seen.found()).smooth
         light = dr.sum(radiance) / (dr.sum(seen.query.albedo) + 0.01) / model.radiance_unit
         return np.array(dr.select(seen.found(), dr.log(dr.maximum(light, 0) + DARKNESS), dr.nan))

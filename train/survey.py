@@ -9,7 +9,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.backend import grey
-from neural_radiosity.base.replay import Replayed, own_copy
+from neural_radiosity.base.replay import Replayed, as_recorded, own_copy
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Model
@@ -103,7 +103,7 @@ class Survey:
     def take(scene: mi.Scene, model: Model, starts: Rays) -> Survey:
         rays = take(starts, dr.arange(mi.UInt32, SURVEY_RAYS))
         seed = dr.opaque(mi.UInt32, 0)
-        seen = look_along(scene, model, rays, seed)
+        seen = as_recorded(look_along, scene, model, rays, seed)
         owner = dr.arange(mi.UInt32, SURVEY_RAYS * PATHS_PER_RAY) // PATHS_PER_RAY
         points = Points.found_by(model, take(seen, owner), seed)
         rows = _traced(scene, model, points)
