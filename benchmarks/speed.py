@@ -81,7 +81,10 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     theirs, their_spp = rival.render_for(scene, cache.training["seconds"] + frame)
     for label, picture in (("ours", image), ("denoised", theirs)):
         plt.imsave(args.output / f"{name}-{label}.png", for_display(picture))
-    (error, brightness), (their_error, _) = score(image, reference), score(theirs, reference)
+    error, brightness = score(image, reference)
+    their_error, their_brightness = score(theirs, reference)
+    if not 0.8 < their_brightness < 1.25:
+        raise SystemExit(f"The rival's picture of {name} is broken: see {args.output}.")
     return {
         "scene": name,
         "ours": error,

@@ -16,8 +16,9 @@ from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.scenes.graph import objects_of, read_graph
 
 SAMPLES_PER_PASS = 2**22
-# With few stratified samples, no number may be large enough to end a path that glass has trapped.
-LONGEST_PATH = 1024
+# With few stratified samples, no number may be large enough to end a trapped path, while roulette
+# raises its weight at every bounce. Media need the longer paths.
+LONGEST_PATHS = {"path": 128, "volpath": 1024}
 
 
 def render(
@@ -46,7 +47,7 @@ def rival_name(scene: mi.Scene) -> str:
 
 
 def path_tracer(name: str = "path") -> mi.Integrator:
-    return mi.load_dict({"type": name, "max_depth": LONGEST_PATH})
+    return mi.load_dict({"type": name, "max_depth": LONGEST_PATHS[name]})
 
 
 def path_at_equal_time(scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int, float]:
