@@ -106,8 +106,8 @@ class Replayed:
         )
 
 
-def as_recorded(function: Callable[..., T], *arguments: Any) -> T:
-    """One call with a recording's kernels. A plain call may compile slightly different ones."""
+def as_recorded(function: Callable[..., T]) -> Callable[..., T]:
+    """``function`` with a recording's kernels. A plain call may compile slightly different ones."""
     replayed = Replayed(function)
-    replayed.told = True  # one call loses nothing if it cannot be recorded
-    return replayed(*arguments)
+    replayed.told = True  # a few calls lose nothing if they cannot be recorded
+    return replayed

@@ -75,7 +75,7 @@ def _from_lamps(scene: mi.Scene, model: Model, eye: Eye, volley: Volley) -> np.n
 def _from_cache(scene: mi.Scene, model: Model, eye: Eye) -> np.ndarray:
     samples = Samples.grouped(mi.UInt32(0), dr.arange(mi.UInt32, PATHS), PATHS)
     rays = Rays(eye.position, mi.warp.square_to_uniform_sphere(samples.square(0)), eye.medium)
-    seen = as_recorded(look_along, scene, model, rays, dr.opaque(mi.UInt32, 0))
+    seen = as_recorded(look_along)(scene, model, rays, dr.opaque(mi.UInt32, 0))
     query = seen.query
     matte = seen.found() & (query.glossy == 0) & dr.all(seen.arrival.ray.o == eye.position)
     radiance = model.lookup(query, matte).total() + model.bounced_caustics(query, matte)

@@ -25,10 +25,11 @@ def contrast(scene: mi.Scene, model: Model, rays: Rays) -> np.ndarray:
 
     Textures do not count, since the cache is multiplied by them.
     """
+    look = as_recorded(look_along)
 
     def log_light(direction: mi.Vector3f) -> np.ndarray:
         probes = Rays(rays.origin, direction, rays.medium)
-        seen = as_recorded(look_along, scene, model, probes, dr.opaque(mi.UInt32, 0))
+        seen = look(scene, model, probes, dr.opaque(mi.UInt32, 0))
         radiance = model.lookup(seen.query, seen.found()).smooth
         light = dr.sum(radiance) / (dr.sum(seen.query.albedo) + 0.01) / model.radiance_unit
         return np.array(dr.select(seen.found(), dr.log(dr.maximum(light, 0) + DARKNESS), dr.nan))

@@ -103,7 +103,7 @@ class Survey:
     def take(scene: mi.Scene, model: Model, starts: Rays) -> Survey:
         rays = take(starts, dr.arange(mi.UInt32, SURVEY_RAYS))
         seed = dr.opaque(mi.UInt32, 0)
-        seen = as_recorded(look_along, scene, model, rays, seed)
+        seen = as_recorded(look_along)(scene, model, rays, seed)
         owner = dr.arange(mi.UInt32, SURVEY_RAYS * PATHS_PER_RAY) // PATHS_PER_RAY
         points = Points.found_by(model, take(seen, owner), seed)
         rows = _traced(scene, model, points)
