@@ -21,6 +21,10 @@ class Lobe:
     mean: mi.Vector3f
     peak: mi.Float  # weight times the density at the mean
 
+    def falloff(self, direction: mi.Vector3f) -> mi.Float:
+        # The floor keeps the result out of the denormal range, which is slow on CPUs.
+        return dr.exp(dr.maximum(self.concentration * (dr.dot(self.mean, direction) - 1), -30))
+
 
 @dataclass
 class Mixture:
@@ -50,12 +54,31 @@ class Mixture:
         return Mixture.from_outputs([mi.Float(0)] * (LOBES * OUTPUTS_PER_LOBE))
 
     def pdf(self, direction: mi.Vector3f) -> mi.Float:
-        # The floor keeps the result out of the denormal range, which is slow on CPUs.
-        return sum(
-            lobe.peak
-            * dr.exp(dr.maximum(lobe.concentration * (dr.dot(lobe.mean, direction) - 1), -30))
-            for lobe in self.lobes
-        )
+        return sum(lobe.peak * lobe.falloff(direction) for lobe in self.lobes)
+
+    def weighted_sum(self, directions: mi.Vector3f, weights: mi.Float) -> mi.Float:
+        """The sum of ``weights * pdf(directions)`` over each lane's run of consecutive entries.
+
+        Its value and gradient depend on two moments per lobe, so the loop needs no derivative.
+        """
+        lanes = dr.width(self.lobes)
+        each = dr.width(weights) // lanes
+        first, lobes = dr.arange(mi.UInt32, lanes) * each, dr.detach(self.lobes)
+
+        def add(offset: mi.UInt32, moments: list[mi.Vector4f]) -> tuple[mi.UInt32, list]:
+            direction = dr.gather(mi.Vector3f, directions, first + offset)
+            entry = mi.Vector4f(*direction, 1) * dr.gather(mi.Float, weights, first + offset)
+            terms = (entry * lobe.falloff(direction) for lobe in lobes)
+            return offset + 1, [old + new for old, new in zip(moments, terms, strict=True)]
+
+        with dr.suspend_grad():
+            start = mi.UInt32(0), [mi.Vector4f(0) for _ in lobes]
+            _, moments = dr.while_loop(start, lambda offset, _: offset < each, add)
+        total = mi.Float(0)
+        for lobe, moment in zip(self.lobes, moments, strict=True):
+            exponents = lobe.concentration * (dr.dot(lobe.mean, moment.xyz) - moment.w)
+            total += lobe.peak * (moment.w + (exponents - dr.detach(exponents)))
+        return total
 
     def sample(self, lobe_sample: mi.Float, direction_sample: mi.Point2f) -> mi.Vector3f:
         first, *others = self.lobes

@@ -22,6 +22,8 @@ from .survey import idle_guide
 
 # Beyond this width, matrix products beat a network fused into one kernel.
 WIDEST_FUSED = 64
+# The guide knows no viewing direction, on which sharp lobes depend.
+SHARP_DISCOUNT = 0.7
 
 
 @dataclass
@@ -30,8 +32,9 @@ class Estimate:
 
     buffers: list[Any]  # independent estimates, as ``Model.rows``
     directions: mi.Vector3f
-    contributions: mi.Float
-    from_cache: mi.Float  # the part of each contribution that was read from the cache
+    densities: mi.Float  # with which they were drawn; zero off delta lobes
+    contributions: mi.Float  # as far as the guide should follow them
+    from_cache: mi.Float  # the light that each sample read from the cache
     dropped: mi.Float  # non-finite samples
 
 
@@ -100,15 +103,19 @@ def estimate_rhs(
     rhs.incidence.weight &= finite
     value = rhs.value(cached)
     columns = [value.smooth & finite, value.sharp & finite, dr.select(finite, 1.0, 0.0)]
+    bounce = rhs.bounce
+    to_guide = (bounce.weight - SHARP_DISCOUNT * bounce.sharp_weight) * rhs.incident(cached)
     contributions, from_cache = (
-        dr.detach(grey(rhs.bounce.weight * incident)) & finite
-        for incident in (rhs.incident(cached), rhs.incidence.weight * cached)
+        dr.detach(grey(light)) & finite
+        for light in (to_guide, bounce.weight * rhs.incidence.weight * cached)
     )
-    dr.eval(columns, contributions, from_cache, rhs.bounce.ray.d)
+    densities = bounce.pdf & (~bounce.delta & dr.all(dr.isfinite(bounce.ray.d)))
+    directions = bounce.ray.d & (densities > 0)
+    dr.eval(columns, directions, densities, contributions, from_cache)
 
     smooth, sharp, kept = (dr.block_sum(column, per_buffer) for column in columns)
     means = Parts(smooth / dr.maximum(kept, 1), sharp / dr.maximum(kept, 1))
     first = dr.arange(mi.UInt32, count) * buffers
     halves = [means] if buffers == 1 else [take(means, first + i) for i in range(buffers)]
     rows = [model.rows(half) for half in halves]
-    return Estimate(rows, rhs.bounce.ray.d, contributions, from_cache, per_buffer - kept)
+    return Estimate(rows, directions, densities, contributions, from_cache, per_buffer - kept)

@@ -73,7 +73,7 @@ def batch_gradient(
     loss = residual_loss(batch.loss, left, right, restraints.target_limit) & points.active
     total = loss_scales["radiance"] * loss
     if guide is not None and "guide" in loss_scales:
-        entropy = guide_loss(guide.mixture, rhs, lhs, model.radiance_unit, mix(seed, 1))
+        entropy = guide_loss(guide, rhs, lhs, model.radiance_unit)
         total += loss_scales["guide"] * (entropy & points.active)
     if equation.settings.points == "walks":
         equation.walkers = follow_light(

@@ -8,15 +8,15 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.backend import grey
-from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.model import Parts
-from neural_radiosity.transport.lanes import draw, take
+from neural_radiosity.transport.guiding import Guide
+from neural_radiosity.transport.lanes import take
 
 from .estimate import Estimate
 from .losses import Loss
 
 # One firefly must not own the guide: its weight is capped at this many times the cached radiance.
-GUIDE_WEIGHT_LIMIT = 20.0
+GUIDE_WEIGHT_LIMIT = 100.0
 # Added to the cached radiance, in typical units, wherever a limit is relative to it.
 DARKNESS = 0.1
 # The sharp part is noisy, and the default mode shows it only in reflections.
@@ -38,14 +38,19 @@ def residual_loss(loss: Loss, lhs: Any, buffers: list[Any], target_limit: mi.Flo
     return smooth + SHARP_WEIGHT * sharp
 
 
-def guide_loss(
-    guide: Mixture, estimate: Estimate, lhs: Any, unit: mi.Float, seed: mi.UInt32
-) -> mi.Float:
-    """Cross-entropy of the guide, on one sample per point drawn by its contribution."""
-    points = dr.width(lhs)
-    per_point = dr.width(estimate.contributions) // points
-    chosen, total = draw(estimate.contributions, points, per_point, seed)
+def guide_loss(guide: Guide, estimate: Estimate, lhs: Any, unit: mi.Float) -> mi.Float:
+    """Has the gradient of the cross-entropy between the light and the density that was sampled.
+
+    That density blends the guide with the BSDF, so the guide learns what the BSDF misses.
+    """
+    lanes = dr.width(estimate.contributions)
+    each = lanes // dr.width(lhs)
+    point = dr.arange(mi.UInt32, lanes) // each
     brightness = (level(lhs) + DARKNESS) * unit
-    weight = dr.minimum(total / (per_point * brightness), GUIDE_WEIGHT_LIMIT)
-    direction = take(estimate.directions, chosen) & (total > 0)
-    return -weight * dr.log(guide.pdf(direction) + 1e-5)
+    light = dr.clip(estimate.contributions / take(brightness, point), 0, GUIDE_WEIGHT_LIMIT)
+    dr.eval(light)
+    # The other samples' mean is a baseline: it leaves the gradient's mean alone, and cuts its noise.
+    others = (take(dr.block_sum(light, each), point) - light) / max(1, each - 1)
+    weights = ((light - others) / estimate.densities) & (estimate.densities > 0)
+    dr.eval(weights)
+    return -guide.share / each * guide.mixture.weighted_sum(estimate.directions, weights)
