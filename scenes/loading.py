@@ -40,7 +40,8 @@ def load_scene(source: PathLike, defines: dict[str, str] | None = None) -> mi.Sc
         )
     try:
         with spare_thread():
-            scene = mi.load_file(str(path), **(defines or {}))
+            # On two cores, Mitsuba's parallel loader now and then waits for ever on a texture.
+            scene = mi.load_file(str(path), parallel=False, **(defines or {}))
     except (RuntimeError, ValueError, TypeError) as error:
         raise NeuralRadiosityError(f"Cannot load the scene '{source}': {_cause(error)}") from error
     if not isinstance(scene, mi.Scene):
