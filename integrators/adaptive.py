@@ -15,7 +15,9 @@ from .groups import Groups
 # afford it.
 FULL_VARIANCE = 0.04
 # Noise in the traced layer counts for this much, where it is fully smoothed afterwards.
-TRACED_WEIGHT = 0.1
+TRACED_WEIGHT = 0.07
+# Normals that spread this far within a pixel differ too much from the next one's for smoothing.
+BUMPY_VARIANCE = 0.01
 # From groups of this size, a frame with lone bright specks spends its whole budget.
 THOROUGH_SIZE = 16
 
@@ -34,15 +36,17 @@ def variances(groups: Groups, light: Light) -> mi.Float:
     crisp, traced = dr.sum(light.crisp), dr.sum(light.first + light.later)
     if light.haze is not None:  # smoothing alone would leave blots where samples missed a shaft
         crisp += dr.sum(light.haze.radiance)
-    moments = [crisp, traced, dr.square(crisp), dr.square(traced)]
-    crisp, traced, crisp_square, traced_square = groups.sums(moments) / mi.Float(
-        groups.sample_counts()
-    )
+    normal = light.source.normal
+    moments = [crisp, traced, dr.square(crisp), dr.square(traced), dr.squared_norm(normal), *normal]
+    means = groups.sums(moments) / mi.Float(groups.sample_counts())
+    crisp, traced, crisp_square, traced_square, normal_square, *normal = means
+    bumpiness = dr.maximum(normal_square - dr.squared_norm(mi.Vector3f(normal)), 0)
     mean = crisp + traced
     each = dr.opaque(mi.Float, 1 / len(mean))
     logs = dr.log(dr.maximum(mean, 0) + 0.01 * each * dr.sum(mean) + 1e-18)
     darkness = dr.exp(each * dr.sum(logs)) / 3
     shown = dr.opaque(mi.Float, min(1, TRACED_WEIGHT / smoothing(groups.size) ** 2))
+    shown = dr.lerp(1, shown, dr.exp(-bumpiness / BUMPY_VARIANCE))
     variance = crisp_square - dr.square(crisp) + shown * (traced_square - dr.square(traced))
     variance /= dr.square(mean) + dr.square(darkness)
     return dr.select(variance > 0, dr.minimum(variance, 100), 0)
