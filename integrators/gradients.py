@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import drjit as dr
@@ -15,6 +16,7 @@ from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
 from neural_radiosity.scenes.state import is_geometry
 from neural_radiosity.scenes.support import scatters
+from neural_radiosity.train.needs import has_hard_light
 from neural_radiosity.transport.adjoint import DARKEST_ALBEDO, Unknowns, differentiate
 from neural_radiosity.transport.media import medium_of
 from neural_radiosity.transport.samples import Samples
@@ -73,6 +75,14 @@ def _unknowns(graph: Node) -> Unknowns:
     )
 
 
+def _with_solid_panes(graph: Node, model: Model) -> Model:
+    """Shadow rays carry no gradient of what they pass, so large lamps are left to the bounces."""
+    handling = model.handling
+    if not handling.clear_shadows or has_hard_light(graph.object, model.radius[0]):
+        return model
+    return replace(model, handling=replace(handling, clear_shadows=False))
+
+
 def _say_what_is_left_out(unknowns: Unknowns, model: Model, sensor: mi.Sensor) -> None:
     clear = any(each.flags() & mi.BSDFFlags.Null for each in unknowns.other_materials)
     if model.caustics is not None and (unknowns.lights or unknowns.other_materials):
@@ -94,6 +104,7 @@ def differentiator(graph: Node, model: Model, sensor: mi.Sensor, hide_emitters: 
     with dr.resume_grad():
         _require_differentiable(graph, sensor)
         unknowns = _unknowns(graph)
+    model = _with_solid_panes(graph, model)
     _say_what_is_left_out(unknowns, model, sensor)
 
     def walk(sampler: mi.Sampler, ray: mi.Ray3f, adjoint: mi.Spectrum | None) -> mi.Spectrum:

@@ -4,7 +4,18 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import QUICK, assert_agrees, camera, diffuse, furnace, path_traced, render, room, train
+from helpers import (
+    QUICK,
+    assert_agrees,
+    camera,
+    diffuse,
+    furnace,
+    path_traced,
+    place,
+    render,
+    room,
+    train,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -77,6 +88,28 @@ def test_guided_rhs_has_the_mean_of_the_unguided_one(material):
         dr.eval(value)
         means.append([mean(value.smooth), mean(value.sharp)])
     assert np.allclose(*means, rtol=0.02, atol=1e-4)
+
+
+VEIL = {"type": "mask", "opacity": 0.4, "bsdf": diffuse(0.5)}
+TILTED = {
+    "type": "bitmap",
+    "bitmap": mi.Bitmap(np.tile(np.float32([0.7, 0.5, 0.9]), (2, 2, 1))),
+    "raw": True,
+}
+VEILS = {
+    "blend": {"type": "blendbsdf", "weight": 0.4, "a": {"type": "null"}, "b": diffuse(0.5)},
+    "masked pane": VEIL | {"bsdf": {"type": "thindielectric"}},
+    "bumpy mask": {"type": "normalmap", "normalmap": TILTED, "bsdf": VEIL},
+    "bumpy pane": {"type": "normalmap", "normalmap": TILTED, "bsdf": {"type": "thindielectric"}},
+}
+
+
+@pytest.mark.parametrize("veil", VEILS)
+def test_light_through_a_veil_equals_that_of_path(veil):
+    between = {"type": "rectangle", "to_world": place((0, 2, 0), 3, ((1, 0, 0), 90))}
+    scene = mi.load_dict(room(veil=between | {"bsdf": VEILS[veil]}))
+    cache = train(scene, steps=100)
+    assert_agrees(render(scene, cache, 512, "unbiased"), path_traced(scene, 2048), 0.05)
 
 
 @pytest.mark.parametrize("options", [{}, {"sharp_light_pdf": 3.0}, {"wide_lobe_factor": 2.0}])

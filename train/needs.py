@@ -56,6 +56,15 @@ def _small_lamps_matter(scene: mi.Scene, small_area: float) -> bool:
     return bool(powers[small].sum() > FAINT_LAMPS * powers.sum())
 
 
+def _small_area(radius: float) -> float:
+    return float(f"{(SMALL_LAMP * radius) ** 2:.1g}")  # rounded, as kernels hold it
+
+
+def has_hard_light(scene: mi.Scene, radius: float) -> bool:
+    """Whether some light comes from lamps that only a shadow ray is likely to find."""
+    return _small_lamps_matter(scene, _small_area(radius)) or _has_point_light_or_sun(scene)
+
+
 def handling(graph: Node, radius: float) -> Handling:
     """``radius`` is that of the inhabited part of the scene."""
     scene, flags = graph.object, mi.BSDFFlags
@@ -64,16 +73,15 @@ def handling(graph: Node, radius: float) -> Handling:
     def some(kind: int) -> bool:
         return any(each.flags() & kind for each in materials)
 
-    small_area = float(f"{(SMALL_LAMP * radius) ** 2:.1g}")  # rounded, as kernels hold it
-    hard_light = _small_lamps_matter(scene, small_area) or _has_point_light_or_sun(scene)
+    hard_light = has_hard_light(scene, radius)
     bare = some(flags.GlossyTransmission) or (hard_light and _has_polished_metal(materials))
     bends = bare or some(flags.DeltaReflection | flags.DeltaTransmission)
     media = objects_of(graph, mi.Medium)
     phases = (each.phase_function().flags() for each in media)
     return Handling(
-        clear_shadows=some(flags.Null) and (hard_light or scatters(graph)),
+        clear_shadows=some(flags.Null),
         traced_glass=bare,
-        small_lamp_area=small_area if hard_light and bends else 0.0,
+        small_lamp_area=_small_area(radius) if hard_light and bends else 0.0,
         media=bool(media),
         haze=scatters(graph),
         directed_media=any(each != int(mi.PhaseFunctionFlags.Isotropic) for each in phases),

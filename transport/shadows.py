@@ -7,7 +7,7 @@ import mitsuba as mi
 
 from .media import attenuation, medium_towards
 from .packets import where
-from .samples import mix
+from .samples import mix, to_unit
 from .split import Split
 from .surface import has_lobe
 
@@ -32,12 +32,21 @@ def transmittance(
     while dr.hint(active, label="shadow ray", exclude=[scene, split, target]):
         si = scene.ray_intersect(ray)
         clear = has_lobe(si, mi.BSDFFlags.Null)
-        passed *= dr.select(si.is_valid(), si.bsdf().eval_null_transmission(si, clear), 1)
+        passed *= dr.select(si.is_valid(), _straight_through(si, mix(key, 3), clear), 1)
         length = dr.minimum(si.t, ray.maxt) & (dr.max(passed) > 0)
         passed *= attenuation(split, medium, ray, length, key)
         medium, key = medium_towards(split, si, ray.d, medium), mix(key, 2)
         ray, active = si.spawn_ray_to(target), clear & (dr.max(passed) > 0)
     return passed
+
+
+def _straight_through(si: mi.SurfaceInteraction3f, key: mi.UInt32, active: mi.Bool) -> mi.Spectrum:
+    """Bump and normal maps report no null transmission, though their samples pass straight on."""
+    reported = si.bsdf().eval_null_transmission(si, active)
+    context, silent = mi.BSDFContext(), active & (dr.max(reported) == 0)
+    context.type_mask = int(mi.BSDFFlags.Null)
+    sample, weight = si.bsdf().sample(context, si, to_unit(key), mi.Point2f(0.5), silent)
+    return reported + (weight & (silent & mi.has_flag(sample.sampled_type, mi.BSDFFlags.Null)))
 
 
 def _unless_blocked(
