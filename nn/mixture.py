@@ -41,12 +41,12 @@ class Mixture:
         total = sum(odds)
         lobes = []
         for index, odd in enumerate(odds):
-            _, sharpness, *axis = outputs[index * OUTPUTS_PER_LOBE :][:OUTPUTS_PER_LOBE]
+            _, sharpness, x, y, z = outputs[index * OUTPUTS_PER_LOBE :][:OUTPUTS_PER_LOBE]
             kappa = dr.exp(dr.clip(sharpness, *LOG_CONCENTRATION_RANGE))
-            axis[2] += 1e-6  # a zero vector has no direction
+            axis = mi.Vector3f(x, y, z + 1e-6)  # a zero vector has no direction
             peak = kappa * dr.inv_two_pi / (1 - dr.exp(-2 * kappa))
             weight = odd / total
-            lobes.append(Lobe(weight, kappa, dr.normalize(mi.Vector3f(axis)), weight * peak))
+            lobes.append(Lobe(weight, kappa, dr.normalize(axis), weight * peak))
         return Mixture(lobes)
 
     @staticmethod

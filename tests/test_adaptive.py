@@ -97,6 +97,16 @@ def traced_light(first, later):
     return Light(*layers, True, Source.none())
 
 
+def test_traced_noise_counts_in_full_where_normals_are_too_bumpy_to_smooth():
+    traced = np.tile([0.5, 1.5], 4)
+    light = traced_light(traced, 0 * traced)
+    tilt = mi.Float(0, 0, 0, 0, 0.6, -0.6, 0.6, -0.6)
+    light.source.normal = mi.Vector3f(tilt, 0, dr.sqrt(1 - tilt**2))
+    flat, bumpy = adaptive.variances(Groups.one_each(2, 4), light)
+    assert bumpy == pytest.approx(0.25 / (1 + 1 / 9), rel=0.01)  # the ninth is for dark pixels
+    assert flat == pytest.approx(adaptive.TRACED_WEIGHT * bumpy, rel=1e-3)
+
+
 @pytest.mark.filterwarnings("error")
 def test_light_that_the_limit_takes_is_reported_when_it_matters():
     for every, matters in ((5000, False), (100, True)):

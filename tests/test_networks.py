@@ -137,3 +137,27 @@ def test_guide_sampler_passes_the_chi_square_test(seed):
         ires=16,
     )
     assert test.run(0.01, quiet=True), test.messages
+
+
+@given(seeds, st.sampled_from([1, 3, 16]))
+def test_a_weighted_sum_has_the_value_and_gradient_of_the_plain_one(seed, each):
+    rng, lanes = np.random.default_rng(seed), 5
+    raw = rng.normal(size=(LOBES * OUTPUTS_PER_LOBE, lanes)).astype(np.float32)
+    directions = dr.normalize(mi.Vector3f(rng.normal(size=(3, lanes * each)).astype(np.float32)))
+    weights = mi.Float(rng.normal(size=lanes * each).astype(np.float32))
+
+    def plain(outputs):
+        repeated = Mixture.from_outputs([dr.repeat(output, each) for output in outputs])
+        return dr.block_sum(weights * repeated.pdf(directions), each)
+
+    def fast(outputs):
+        return Mixture.from_outputs(outputs).weighted_sum(directions, weights)
+
+    results = []
+    for function in (plain, fast):
+        outputs = [mi.Float(row) for row in raw]
+        dr.enable_grad(outputs)
+        value = function(outputs)
+        dr.backward(value)
+        results.append(np.array([dr.detach(value), *dr.grad(outputs)]))
+    assert np.allclose(*results, rtol=1e-3, atol=1e-4)

@@ -49,7 +49,7 @@ def guide_loss(guide: Guide, estimate: Estimate, lhs: Any, unit: mi.Float) -> mi
     brightness = (level(lhs) + DARKNESS) * unit
     light = dr.clip(estimate.contributions / take(brightness, point), 0, GUIDE_WEIGHT_LIMIT)
     dr.eval(light)
-    # The other samples' mean is a baseline: it leaves the gradient's mean alone, and cuts its noise.
+    # A density integrates to 1, so a baseline cuts the gradient's noise and hardly moves its mean.
     others = (take(dr.block_sum(light, each), point) - light) / max(1, each - 1)
     weights = ((light - others) / estimate.densities) & (estimate.densities > 0)
     dr.eval(weights)
