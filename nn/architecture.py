@@ -59,7 +59,7 @@ class Architecture:
 
     levels: int = option(5, "levels of the hash grid", within=(1, 32))
     features: int = option(4, "features per level", within=(1, 16))
-    log2_table_size: int = option(16, "log2 of the entries per level", within=(4, 24))
+    log2_table_size: int = option(15, "log2 of the entries per level", within=(4, 24))
     base_resolution: int = option(6, "cells across the scene, first level", within=(1, 4096))
     level_scale: float = option(2.5, "ratio of successive resolutions", within=(1, 8))
     interpolation: str = option(

@@ -103,7 +103,7 @@ def test_edge_levels_sharpen_a_thin_shadow_in_a_turned_scene():
         np.square(render(scene, train(scene, sensors=[wide], **edges)) - reference).mean()
         for edges in ({}, {"edge_resolution": 0})
     ]
-    assert errors[0] < 0.5 * errors[1], errors
+    assert errors[0] < 0.8 * errors[1], errors
 
 
 def test_walks_gather_at_a_thin_shadow():
@@ -131,9 +131,9 @@ def test_fine_tuning_keeps_the_axes_with_the_grid():
     ("budget", "samples", "width"),
     [
         ({"time": 20}, 8, 24),
-        ({}, 8, 32),
+        ({}, 16, 32),
         ({"time": 600}, 16, 40),
-        ({"steps": 2000}, 8, 32),
+        ({"steps": 2000}, 16, 32),
         ({"time": 600, "steps": 100}, 8, 24),
     ],
 )

@@ -16,7 +16,7 @@ from .points import look_along
 PROBE_ANGLE = 0.004
 DARKNESS = 0.06  # in units of the scene's typical radiance
 # A larger change of log radiance makes an edge no harder to learn.
-FULL_CONTRAST = 0.3
+FULL_CONTRAST = 0.6
 MOST_COPIES = 20.0
 
 

@@ -25,7 +25,8 @@ from .origins import RAY_COUNT, Rays
 
 RESTART_PROBABILITY = 0.5
 FOLLOW_PROBABILITY = 0.5
-JITTER = 0.005
+JITTER = 0.004
+WALKERS_PER_SPARE = 4
 
 
 @dataclass
@@ -97,8 +98,9 @@ def walk(
     Where targets are ``depth`` collisions deep, walks must get that far into the medium too.
     """
     count = dr.width(walkers)
-    # Two rays for each walker, so that one that leaves the scene has a fresh start at hand.
-    lane = dr.arange(mi.UInt32, 2 * count)
+    # Spare rays, so that a walker that leaves the scene has a fresh start at hand.
+    spares = -(-count // WALKERS_PER_SPARE)
+    lane = dr.arange(mi.UInt32, count + spares)
     samples = Samples.grouped(mix(seed, 4), lane)
     start = take(starts, mix(samples.key, 0) % RAY_COUNT)
     jitter = JITTER * mi.warp.square_to_uniform_sphere(samples.square(1))
@@ -108,7 +110,7 @@ def walk(
     seen = look_along(scene, model, rays, mix(seed, 2))
 
     first = dr.arange(mi.UInt32, count)
-    chosen = dr.select(take(seen.found(), first), first, first + count)
+    chosen = dr.select(take(seen.found(), first), first, count + first % spares)
     points = Points.found_by(model, take(seen, chosen), seed)
     return points, _onwards(Split.of(model), points, depth, Samples.grouped(mix(seed, 5), first))
 

@@ -11,7 +11,8 @@ WARM_UP_STEPS = 20
 FINAL_RATE = 0.02
 WHITE_DAMPING = 0.3
 DAMPED_UNTIL = 0.8
-AIMING_STEPS = 250
+# Walks are aimed early, since details take the most points, and then seldom, since it costs rays.
+EARLY_AIMS, AIMING_STEPS = (50, 160), 400
 FIRST_GAIN_RATE, LAST_GAIN_RATE = 0.1, 0.03
 GAIN_STEPS = 120
 
@@ -79,5 +80,5 @@ def at(settings: Settings, step: int, progress: float) -> Stage:
         restraints(settings, step, progress),
         guided,
         ["radiance", "guide"] if guide_learns else ["radiance"],
-        aims and step > 0 and step % AIMING_STEPS == 0,
+        aims and step > 0 and (step in EARLY_AIMS or step % AIMING_STEPS == 0),
     )

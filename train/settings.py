@@ -19,14 +19,15 @@ from .losses import LOSSES, NORMS, Loss, buffer_count
 DEFAULT_TIME = 60.0
 FULL_RUN: dict[str, Any] = {
     "levels": 6,
+    "log2_table_size": 16,
     "width": 32,
-    "batch_size": 4096,
+    "batch_size": 2560,
+    "incident_samples": 16,
     "learning_rate": 0.013,
-    "sparsity": 1.2,
 }
 LONG_RUN = FULL_RUN | {
     "log2_table_size": 17,
-    "incident_samples": 16,
+    "batch_size": 4096,
     "learning_rate": 0.01,
     "level_scale": 2.4,
     "edge_resolution": 1300,
@@ -60,7 +61,7 @@ class Settings(Architecture):
     optimizer: str = option(
         "muon", "for the hidden layers; the other weights use Adam", choices=("muon", "adam")
     )
-    learning_rate: float = option(0.01, "peak learning rate", within=(1e-12, 1e6))
+    learning_rate: float = option(0.018, "peak learning rate", within=(1e-12, 1e6))
     beta2: float = option(0.99, "Adam's second-moment decay", within=(0, 0.999999))
     schedule: str = option(
         "linear", "decay over the budget, or in fixed steps", choices=("linear", "stepped")
@@ -71,10 +72,10 @@ class Settings(Architecture):
         0.08, "share of the run over which rendered weights are averaged", within=(0, 1)
     )
     sparsity: float = option(
-        2.0, "pull of the fine grid levels to zero, against mottling", within=(0, 20)
+        1.2, "pull of the fine grid levels to zero, against mottling", within=(0, 20)
     )
     detail_share: float = option(
-        0.6, "share of walks that start where the light changes quickly", within=(0, 0.95)
+        0.8, "share of walks that start where the light changes quickly", within=(0, 0.95)
     )
     restraints: bool = option(True, "limit targets and damp pure white early in the run")
     guide_start: int = option(0, "first step that trains the guide", within=(0, 2**31 - 1))
