@@ -67,7 +67,9 @@ def reference_halves(
     """Two independent path-traced pictures with at least ``spp`` samples per pixel together."""
     half = -(-spp // 2)
     passes = -(-half // max(1, SAMPLES_PER_PASS // int(np.prod(sensor.film().crop_size()))))
-    integrator, sums = path_tracer(rival_name(scene)), [np.zeros(()), np.zeros(())]
+    name, sums = rival_name(scene), [np.zeros(()), np.zeros(())]
+    independent = sensor.sampler().class_name() == "IndependentSampler"
+    integrator = mi.load_dict({"type": name}) if independent else path_tracer(name)
     for index in tqdm(range(2 * passes), "Reference", unit="pass", disable=not progress):
         image = render(scene, integrator, -(-half // passes), 1000 + index, sensor)
         sums[index % 2] = sums[index % 2] + image

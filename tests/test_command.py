@@ -11,12 +11,12 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import assert_agrees, path_traced, run_python
+from helpers import assert_agrees, furnace, path_traced, run_python
 
 from neural_radiosity import RadianceCache
 from neural_radiosity.base import backend
 from neural_radiosity.base.images import read_image
-from neural_radiosity.cli import experiment, main
+from neural_radiosity.cli import experiment, main, measure
 from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.metrics import image_errors
@@ -222,3 +222,9 @@ def test_render_keeps_a_scenes_own_aovs():
     layers = dict(read_image("a.exr").split())
     assert np.array(layers["d"]).max() > 3
     assert np.median(layers["<root>"]) > 0.03
+
+
+def test_a_reference_keeps_the_longest_paths():
+    scene = mi.load_dict(furnace(0.98))
+    halves = measure.reference_halves(scene, scene.sensors()[0], 4096, progress=False)
+    assert halves.mean() == pytest.approx(1 / (1 - 0.98), rel=0.035)  # 128 bounces lack 7.5%
