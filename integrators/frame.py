@@ -67,6 +67,12 @@ def take_rounds(
     return list(zip(taken, weights([shots.groups for shots in taken]), strict=True))
 
 
+def _return_spare_memory(film: mi.Film) -> None:
+    """Dr.Jit keeps freed blocks by size, and each stage of a large frame needs other sizes."""
+    if dr.prod(film.crop_size()) > PIXELS_PER_CANVAS // 2:
+        dr.flush_malloc_cache()
+
+
 def render_frame(
     shade: Shader,
     sensor: mi.Sensor,
@@ -97,7 +103,10 @@ def render_frame(
             if bar is not None:
                 bar.update()
         left, top = film.crop_offset()
+        _return_spare_memory(film)
         canvas.copy_to(total, Rectangle(left, top, width, height), strip)
+        del canvas
+        _return_spare_memory(film)
     if bar is not None:
         bar.close()
     image = mi.TensorXf(total, (height, width, channels))
