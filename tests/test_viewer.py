@@ -148,6 +148,7 @@ def test_the_command_serves_on_loopback_avoids_a_busy_port_and_saves_on_ctrl_c(t
         with subprocess.Popen(
             [sys.executable, "-m", "neural_radiosity.cli", *command],
             cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as viewer:  # fmt: skip
             try:
                 lines = [viewer.stdout.readline() for _ in range(3)]
