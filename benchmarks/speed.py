@@ -49,8 +49,11 @@ def score(image: np.ndarray, reference: Any) -> tuple[float, float]:
     return trimmed_mean(errors), image_errors(pixels, reference["halves"])["brightness"]
 
 
-def best_sampler(scene: mi.Scene, pose: Pose) -> str:
-    """The sampler with which ``path`` has the least variance for its time."""
+def best_samplers(scene: mi.Scene, pose: Pose) -> list[str]:
+    """The sampler with which ``path`` has the least variance for its time, and perhaps the next.
+
+    ``ldsampler`` can win by variance and still leave the denoiser several times the error.
+    """
     runners = {name: (path_tracer(), camera(pose, 256, 144, "box", name), 16) for name in SAMPLERS}
     results = race(scene, runners, rounds=2)
     truth = np.mean([images for images, _ in results.values()], axis=(0, 1))
@@ -59,7 +62,8 @@ def best_sampler(scene: mi.Scene, pose: Pose) -> str:
         (a, b), seconds = results[name]
         return seconds * trimmed_mean((np.square(a - b) / (truth**2 + EPSILON)).mean(axis=-1))
 
-    return min(SAMPLERS, key=cost)
+    ranked = sorted(SAMPLERS, key=cost)
+    return ranked[: 2 if ranked[0] == "ldsampler" else 1]
 
 
 def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> dict[str, Any]:
@@ -68,9 +72,7 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     )
     scene = load_scene(path)
     pose = sensor_pose(scene.sensors()[0])
-    sampler = best_sampler(scene, pose)
-    plain, stratified = (camera(pose, *SIZE, "box", each) for each in ("independent", sampler))
-    rival = DenoisedPath(plain, stratified)
+    plain = camera(pose, *SIZE, "box")
     runners = {
         "ours": (NeuralRadiosityIntegrator(cache), plain, SPP),
         "path": (path_tracer(), plain, 2),
@@ -78,7 +80,12 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     times = race(scene, runners, rounds=3)
     (image, *_), frame = times["ours"]
     early = race(scene, {"ours": (NeuralRadiosityIntegrator(short), plain, SPP)}, 1)["ours"][0][0]
-    theirs, their_spp = rival.render_for(scene, cache.training["seconds"] + frame)
+    attempts = {}
+    for sampler in best_samplers(scene, pose):
+        rival = DenoisedPath(plain, camera(pose, *SIZE, "box", sampler))
+        attempts[sampler] = rival.render_for(scene, cache.training["seconds"] + frame)
+    sampler = min(attempts, key=lambda each: score(attempts[each][0], reference)[0])
+    theirs, their_spp = attempts[sampler]
     for label, picture in (("ours", image), ("denoised", theirs)):
         plt.imsave(args.output / f"{name}-{label}.png", for_display(picture))
     error, brightness = score(image, reference)
