@@ -20,7 +20,7 @@ from .handling import Handling
 from .model import weight_shapes
 
 FORMAT = "neural-radiosity cache"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MAX_HEADER_BYTES = 2**20
 MAX_ARRAY_BYTES = 2**30
 
@@ -119,6 +119,8 @@ def _migrate(header: dict[str, Any]) -> None:
         header["bounds"] |= {"axes": np.eye(3).tolist()}
     if header["format_version"] <= 3:
         header["handling"] = {"weighted_lights": True}
+    if header["format_version"] == 4:
+        header["handling"] |= {"sampled_shadows": header["handling"]["clear_shadows"]}
 
 
 def _read(file: zipfile.ZipFile) -> Archive:

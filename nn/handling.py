@@ -11,6 +11,8 @@ class Handling:
 
     # Shadow rays pass thin panes, cut-outs and the bounds of media.
     clear_shadows: bool = False
+    # They sample those surfaces, since some do not report how much they let through.
+    sampled_shadows: bool = False
     # Rough glass and polished metal are traced like smooth ones, and are not cached.
     traced_glass: bool = False
     # The caustics of point lights, suns and lamps below this area are left to photons. 0: none are.

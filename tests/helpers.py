@@ -83,6 +83,21 @@ def lit_through_glass():
     return description
 
 
+VEIL = {"type": "mask", "opacity": 0.4, "bsdf": diffuse(0.5)}
+
+
+def bumpy(bsdf):
+    tilted = mi.Bitmap(np.tile(np.float32([0.7, 0.5, 0.9]), (2, 2, 1)))
+    normals = {"type": "bitmap", "bitmap": tilted, "raw": True}
+    return {"type": "normalmap", "normalmap": normals, "bsdf": bsdf}
+
+
+def under_a_veil(bsdf):
+    """The room, with a sheet between the lamp and all else."""
+    sheet = {"type": "rectangle", "to_world": place((0, 2, 0), 3, ((1, 0, 0), 90))}
+    return room(veil=sheet | {"bsdf": bsdf})
+
+
 def turned(description, turn=((0.6, 0.8, 0), 35)):
     """The same picture, from a scene whose walls follow none of the world's axes."""
 

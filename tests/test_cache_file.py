@@ -8,13 +8,16 @@ import mitsuba as mi
 import numpy as np
 import pytest
 from helpers import (
+    VEIL,
     assert_agrees,
+    bumpy,
     glossy_room,
     lit_through_glass,
     path_traced,
     render,
     run_python,
     turned,
+    under_a_veil,
 )  # fmt: skip
 from hypothesis import given
 from hypothesis import strategies as st
@@ -28,6 +31,7 @@ TESTS = Path(__file__).parent
 FORMAT_1 = TESTS / "data" / "format-1.npz"
 FORMAT_2 = TESTS / "data" / "format-2.npz"
 FORMAT_3 = TESTS / "data" / "format-3.npz"
+FORMAT_5 = TESTS / "data" / "format-5.npz"
 
 
 def test_a_saved_cache_renders_the_same_picture_in_a_new_process(
@@ -90,6 +94,23 @@ def test_format_4_opens_renders_and_resumes():
     assert_agrees(render(scene, trainer.cache, 8192), image, 0.02)
 
 
+def test_format_5_opens_renders_and_resumes():
+    scene = mi.load_dict(under_a_veil(bumpy(VEIL)))
+    image = render(scene, RadianceCache.load(FORMAT_5), 1024)
+    assert_agrees(image, np.load(FORMAT_5.with_name("format-5-auto.npy")), 0.01)
+    assert_agrees(image, path_traced(scene, 2048))
+    trainer = Trainer.resume(scene, FORMAT_5, steps=1000)
+    trainer.step()
+    assert trainer.steps == 301
+
+
+def test_light_still_passes_the_bumpy_veils_of_format_4(tmp_path):
+    handling = RadianceCache.load(FORMAT_5).model.handling
+    stored = {key: value for key, value in vars(handling).items() if key != "sampled_shadows"}
+    rewritten(FORMAT_5, tmp_path / "old.npz", {"format_version": 4, "handling": stored})
+    assert RadianceCache.load(tmp_path / "old.npz").model.handling.sampled_shadows
+
+
 @pytest.mark.parametrize("file", [FORMAT_1, FORMAT_2], ids=["1", "2"])
 def test_an_older_file_is_saved_again_whole(tmp_path, file):
     RadianceCache.load(file).save(tmp_path / "new.npz")
@@ -127,7 +148,7 @@ DAMAGE = {
     "cut off": lambda source, path: path.write_bytes(source.read_bytes()[:5000]),
     "not an .npz": lambda source, path: path.write_text("<scene/>"),
     "not written by": lambda source, path: np.savez(path, weights=np.zeros(3)),
-    "version 5.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 5}),
+    "version 6.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 6}),
     "object data": lambda source, path: rewritten(source, path, extra=np.array([print])),
     "header exceeds": lambda source, path: rewritten(source, path, {"note": "x" * 2**19}),
     "arrays exceed": announce_huge_array,

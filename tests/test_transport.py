@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 from helpers import (
     QUICK,
+    VEIL,
     assert_agrees,
+    bumpy,
     camera,
     diffuse,
     furnace,
     path_traced,
-    place,
     render,
     room,
     train,
+    under_a_veil,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -90,24 +92,20 @@ def test_guided_rhs_has_the_mean_of_the_unguided_one(material):
     assert np.allclose(*means, rtol=0.02, atol=1e-4)
 
 
-VEIL = {"type": "mask", "opacity": 0.4, "bsdf": diffuse(0.5)}
-TILTED = {
-    "type": "bitmap",
-    "bitmap": mi.Bitmap(np.tile(np.float32([0.7, 0.5, 0.9]), (2, 2, 1))),
-    "raw": True,
-}
+PANE = {"type": "thindielectric"}
 VEILS = {
     "blend": {"type": "blendbsdf", "weight": 0.4, "a": {"type": "null"}, "b": diffuse(0.5)},
-    "masked pane": VEIL | {"bsdf": {"type": "thindielectric"}},
-    "bumpy mask": {"type": "normalmap", "normalmap": TILTED, "bsdf": VEIL},
-    "bumpy pane": {"type": "normalmap", "normalmap": TILTED, "bsdf": {"type": "thindielectric"}},
+    "masked pane": VEIL | {"bsdf": PANE},
+    "bumpy mask": bumpy(VEIL),
+    "bumpy pane": bumpy(PANE),
+    "masked bumpy pane": VEIL | {"bsdf": bumpy(PANE)},
+    "half bumpy": {"type": "blendbsdf", "weight": 0.5, "a": bumpy(VEIL), "b": VEIL},
 }
 
 
 @pytest.mark.parametrize("veil", VEILS)
 def test_light_through_a_veil_equals_that_of_path(veil):
-    between = {"type": "rectangle", "to_world": place((0, 2, 0), 3, ((1, 0, 0), 90))}
-    scene = mi.load_dict(room(veil=between | {"bsdf": VEILS[veil]}))
+    scene = mi.load_dict(under_a_veil(VEILS[veil]))
     cache = train(scene, steps=100)
     assert_agrees(render(scene, cache, 512, "unbiased"), path_traced(scene, 2048), 0.05)
 

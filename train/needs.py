@@ -18,6 +18,8 @@ SHARP_LIGHT_PDF = 200.0
 MOST_TRACED_LIGHTS = 16
 SMALL_LAMP = 0.25  # its side, over the scene's radius
 FAINT_LAMPS = 0.003  # of the power of all area lamps; the caustics of less are left to chance
+# Bump and normal maps report no null transmission, though their samples pass. So may plugins.
+REPORT_CLEARNESS = {"Null", "MaskBSDF", "ThinDielectric", "BlendBSDF", "TwoSidedBRDF"}
 
 
 def _has_point_light_or_sun(scene: mi.Scene) -> bool:
@@ -73,13 +75,15 @@ def handling(graph: Node, radius: float) -> Handling:
     def some(kind: int) -> bool:
         return any(each.flags() & kind for each in materials)
 
+    clear = {each.class_name() for each in materials if each.flags() & flags.Null}
     hard_light = has_hard_light(scene, radius)
     bare = some(flags.GlossyTransmission) or (hard_light and _has_polished_metal(materials))
     bends = bare or some(flags.DeltaReflection | flags.DeltaTransmission)
     media = objects_of(graph, mi.Medium)
     phases = (each.phase_function().flags() for each in media)
     return Handling(
-        clear_shadows=some(flags.Null),
+        clear_shadows=bool(clear),
+        sampled_shadows=bool(clear - REPORT_CLEARNESS),
         traced_glass=bare,
         small_lamp_area=_small_area(radius) if hard_light and bends else 0.0,
         media=bool(media),

@@ -32,7 +32,7 @@ def transmittance(
     while dr.hint(active, label="shadow ray", exclude=[scene, split, target]):
         si = scene.ray_intersect(ray)
         clear = has_lobe(si, mi.BSDFFlags.Null)
-        passed *= dr.select(si.is_valid(), _straight_through(si, mix(key, 3), clear), 1)
+        passed *= dr.select(si.is_valid(), _straight_through(split, si, mix(key, 3), clear), 1)
         length = dr.minimum(si.t, ray.maxt) & (dr.max(passed) > 0)
         passed *= attenuation(split, medium, ray, length, key)
         medium, key = medium_towards(split, si, ray.d, medium), mix(key, 2)
@@ -40,13 +40,15 @@ def transmittance(
     return passed
 
 
-def _straight_through(si: mi.SurfaceInteraction3f, key: mi.UInt32, active: mi.Bool) -> mi.Spectrum:
-    """Bump and normal maps report no null transmission, though their samples pass straight on."""
-    reported = si.bsdf().eval_null_transmission(si, active)
-    context, silent = mi.BSDFContext(), active & (dr.max(reported) == 0)
+def _straight_through(
+    split: Split, si: mi.SurfaceInteraction3f, key: mi.UInt32, active: mi.Bool
+) -> mi.Spectrum:
+    if not split.handling.sampled_shadows:
+        return si.bsdf().eval_null_transmission(si, active)
+    context = mi.BSDFContext()
     context.type_mask = int(mi.BSDFFlags.Null)
-    sample, weight = si.bsdf().sample(context, si, to_unit(key), mi.Point2f(0.5), silent)
-    return reported + (weight & (silent & mi.has_flag(sample.sampled_type, mi.BSDFFlags.Null)))
+    sample, weight = si.bsdf().sample(context, si, to_unit(key), mi.Point2f(0.5), active)
+    return weight & (active & mi.has_flag(sample.sampled_type, mi.BSDFFlags.Null))
 
 
 def _unless_blocked(
