@@ -53,7 +53,7 @@ class DenoisedPath:
 
     def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
         width, height = sensor.film().size()
-        self.path, self.guides = path_tracer(), guide_integrator()
+        self.path, self.guides = path_tracer(sensor), guide_integrator()
         self.guide_sensor, self.sensor = guide_sensor, sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()

@@ -15,7 +15,8 @@ from neural_radiosity.train.settings import LONG_RUN, Settings
 STEPS, ROUND, PARTS = 20_000, 100, 5
 
 mi.set_variant("llvm_ad_rgb")
-scene, path = load_scene("door-gap", {"resx": "160", "resy": "90"}), path_tracer()
+scene = load_scene("door-gap", {"resx": "160", "resy": "90"})
+path = path_tracer(scene.sensors()[0])
 # So many steps would select the larger network; this keeps the one that a minute gets.
 trainer = Trainer(scene, steps=STEPS, **{name: getattr(Settings(), name) for name in LONG_RUN})
 rounds = []

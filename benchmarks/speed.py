@@ -54,7 +54,8 @@ def best_samplers(scene: mi.Scene, pose: Pose) -> list[str]:
 
     ``ldsampler`` can win by variance and still leave the denoiser several times the error.
     """
-    runners = {name: (path_tracer(), camera(pose, 256, 144, "box", name), 16) for name in SAMPLERS}
+    sensors = {name: camera(pose, 256, 144, "box", name) for name in SAMPLERS}
+    runners = {name: (path_tracer(sensor), sensor, 16) for name, sensor in sensors.items()}
     results = race(scene, runners, rounds=2)
     truth = np.mean([images for images, _ in results.values()], axis=(0, 1))
 
@@ -75,7 +76,7 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     plain = camera(pose, *SIZE, "box")
     runners = {
         "ours": (NeuralRadiosityIntegrator(cache), plain, SPP),
-        "path": (path_tracer(), plain, 2),
+        "path": (path_tracer(plain), plain, 2),
     }
     times = race(scene, runners, rounds=3)
     (image, *_), frame = times["ours"]

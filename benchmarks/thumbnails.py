@@ -42,9 +42,10 @@ def against_path(case: Case, cache: Path) -> Row:
     runners = {
         mode: (NeuralRadiosityIntegrator(cache, mode=mode), case.sensor, SPP) for mode in modes
     }
-    rival = path_tracer("volpath" if scatters(read_graph(case.scene)) else "path")
+    rival = "volpath" if scatters(read_graph(case.scene)) else "path"
     for sampler in SAMPLERS:
-        runners[sampler] = rival, with_sampler(case.sensor, sampler), SPP
+        sensor = with_sampler(case.sensor, sampler)
+        runners[sampler] = path_tracer(sensor, rival), sensor, SPP
     results = race(case.scene, runners, rounds=2)
     errors = {name: mean_error(images, case.halves) for name, (images, _) in results.items()}
     costs = {name: errors[name] * seconds for name, (_, seconds) in results.items()}

@@ -46,13 +46,15 @@ def rival_name(scene: mi.Scene) -> str:
     return "volpath" if objects_of(read_graph(scene), mi.Medium) else "path"
 
 
-def path_tracer(name: str = "path") -> mi.Integrator:
-    return mi.load_dict({"type": name, "max_depth": LONGEST_PATHS[name]})
+def path_tracer(sensor: mi.Sensor, name: str = "path") -> mi.Integrator:
+    """Without a limit on bounces, if the sensor's sampler allows."""
+    independent = sensor.sampler().class_name() == "IndependentSampler"
+    return mi.load_dict({"type": name, "max_depth": -1 if independent else LONGEST_PATHS[name]})
 
 
 def path_at_equal_time(scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int, float]:
     """The picture that ``path`` makes in about ``seconds``, its samples per pixel, and its time."""
-    integrator, spp = path_tracer(rival_name(scene)), 4
+    integrator, spp = path_tracer(scene.sensors()[0], rival_name(scene)), 4
     for _ in range(2):
         wanted = spp * seconds / timed_render(scene, integrator, spp, repeats=1)[1]
         side = max(1, math.isqrt(round(wanted)))  # stratified samplers take only such products
@@ -67,9 +69,7 @@ def reference_halves(
     """Two independent path-traced pictures with at least ``spp`` samples per pixel together."""
     half = -(-spp // 2)
     passes = -(-half // max(1, SAMPLES_PER_PASS // int(np.prod(sensor.film().crop_size()))))
-    name, sums = rival_name(scene), [np.zeros(()), np.zeros(())]
-    independent = sensor.sampler().class_name() == "IndependentSampler"
-    integrator = mi.load_dict({"type": name}) if independent else path_tracer(name)
+    integrator, sums = path_tracer(sensor, rival_name(scene)), [np.zeros(()), np.zeros(())]
     for index in tqdm(range(2 * passes), "Reference", unit="pass", disable=not progress):
         image = render(scene, integrator, -(-half // passes), 1000 + index, sensor)
         sums[index % 2] = sums[index % 2] + image
