@@ -11,8 +11,10 @@ from helpers import (
     bumpy,
     camera,
     diffuse,
+    film,
     furnace,
     path_traced,
+    place,
     render,
     room,
     train,
@@ -108,6 +110,22 @@ def test_light_through_a_veil_equals_that_of_path(veil):
     scene = mi.load_dict(under_a_veil(VEILS[veil]))
     cache = train(scene, steps=100)
     assert_agrees(render(scene, cache, 512, "unbiased"), path_traced(scene, 2048), 0.05)
+
+
+def test_passing_a_matte_veil_for_certain_equals_tossing_a_coin(monkeypatch):
+    sheet = {"type": "rectangle", "to_world": place((0, 1, 1), 3), "bsdf": VEIL}
+    sensor = camera(film=film(pixel_format="rgba"))
+    scene = mi.load_dict(room(veil=sheet, sensor=sensor))
+    cache = train(scene, steps=30)
+
+    def frames():
+        return np.array([render(scene, cache, 256, "lhs", seed=seed) for seed in range(2)])
+
+    certain = frames()
+    monkeypatch.setattr(Scatterer, "passes_veil", lambda self: mi.Bool(False))
+    tossed = frames()
+    assert_agrees(certain.mean(axis=0), tossed.mean(axis=0), 0.005)
+    assert 0 < np.median(certain.std(axis=0)[..., 0]) < np.median(tossed.std(axis=0)[..., 0])
 
 
 @pytest.mark.parametrize("options", [{}, {"sharp_light_pdf": 3.0}, {"wide_lobe_factor": 2.0}])

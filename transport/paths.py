@@ -166,6 +166,7 @@ def trace(
     later = mi.Spectrum(0)
     haze = mi.Spectrum(0)
     veil = mi.Spectrum(0)
+    covered = mi.Bool(False)  # by a matte veil, which paths pass for certain
     opaque = mi.Bool(not hide_emitters and scene.environment() is not None)
 
     while dr.hint(active, label="camera path", exclude=[scene, model, strategy, split, samples]):
@@ -216,6 +217,7 @@ def trace(
         direction_sample = here.square(DIRECTION, ordered=leading & ~picks_lobe)
         bounce = scatterer.bounce(lobe_sample, direction_sample, active).after(bounce, split)
         opaque |= si.is_valid() & ~bounce.null & ~on_detour
+        covered |= scatterer.passes_veil() & (lobe_sample >= grey(bounce.weight)) & ~on_detour
         traced = plan.smooth * bounce.weight + (plan.sharp - plan.smooth) * bounce.sharp_weight
         throughput = throughput * dr.select(bounce.delta, bounce.weight, traced)
         eta, bounces = path.eta * bounce.eta, path.bounces + dr.select(bounce.delta, 0, 1)
@@ -234,6 +236,6 @@ def trace(
             on_detour, active = on_detour & active, active | returned
 
     layer = Layer(haze, Source(mi.Vector3f(0), distance, veil)) if hazy else None
-    light = Light(crisp, first, later, opaque, source, layer)
+    light = Light(crisp, first, later, opaque | covered, source, layer)
     light.drop_non_finite()
     return light

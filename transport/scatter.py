@@ -151,19 +151,18 @@ class Scatterer:
         nothing.null = mi.Bool(False)
         return where(active, lambda: self._bounce(lobe_sample, direction_sample, active), nothing)
 
-    def _through_veil(
-        self, sample: mi.BSDFSample3f, weight: mi.Spectrum, active: mi.Bool
-    ) -> tuple[mi.BSDFSample3f, mi.Spectrum]:
-        """A matte veil has one lobe left to trace, but ``mask`` would still toss a coin for it."""
-        handling, flags, si = self.split.handling, mi.BSDFFlags, self.si
-        if not handling.clear_shadows or handling.sampled_shadows:
-            return sample, weight
+    def passes_veil(self) -> mi.Bool:
+        """Where a matte veil has one lobe left to trace. ``mask`` would toss a coin for it."""
+        handling, flags = self.split.handling, mi.BSDFFlags
+        if not self.sharp_only or not handling.clear_shadows or handling.sampled_shadows:
+            return mi.Bool(False)
         others = flags.Glossy | flags.DeltaReflection | flags.DeltaTransmission
-        veil = active & has_lobe(si, flags.Null) & ~has_lobe(si, others)
-        straight = mi.BSDFSample3f(-si.wi)
-        straight.pdf, straight.sampled_type = mi.Float(1), mi.UInt32(+flags.Null)
-        passed = si.bsdf().eval_null_transmission(si, veil)
-        return dr.select(veil, (straight, passed), (sample, weight))
+        return has_lobe(self.si, flags.Null) & ~has_lobe(self.si, others)
+
+    def _through_veil(self, active: mi.Bool) -> tuple[mi.BSDFSample3f, mi.Spectrum]:
+        straight = mi.BSDFSample3f(-self.si.wi)
+        straight.pdf, straight.sampled_type = mi.Float(1), mi.UInt32(+mi.BSDFFlags.Null)
+        return straight, self.si.bsdf().eval_null_transmission(self.si, active)
 
     def _bounce(
         self, lobe_sample: mi.Float, direction_sample: mi.Point2f, active: mi.Bool
@@ -176,7 +175,8 @@ class Scatterer:
             context, (lobe_sample - share) / (1 - share), direction_sample, active & ~guided
         )
         if self.sharp_only:
-            sample, weight = self._through_veil(sample, weight, active)
+            veil = active & self.passes_veil()
+            sample, weight = dr.select(veil, self._through_veil(veil), (sample, weight))
         delta = mi.has_flag(sample.sampled_type, mi.BSDFFlags.Delta)
         outgoing, value, bsdf_pdf = sample.wo, weight * sample.pdf, sample.pdf
 
