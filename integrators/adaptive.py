@@ -1,4 +1,4 @@
-"""Spends most of a frame's samples on the pixels that the earlier ones found noisy."""
+"""Spends most of a frame's samples on the pixels that the first ones found noisy."""
 
 from __future__ import annotations
 
@@ -6,69 +6,99 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.transport.light import Light
-
-from .denoise import Raster, smoothing
+from .denoise import NORMAL_SPREAD
 from .groups import Groups
+from .raster import Raster
+from .tally import Tally
 
 # A pixel whose samples have this relative variance gets the whole sample count, if the frame can
-# afford it.
-FULL_VARIANCE = 0.04
-# Noise in the traced layer counts for this much, where it is fully smoothed afterwards.
-TRACED_WEIGHT = 0.07
-# Normals that spread this far within a pixel differ too much from the next one's for smoothing.
-BUMPY_VARIANCE = 0.01
-# From groups of this size, a frame with lone bright specks spends its whole budget.
-THOROUGH_SIZE = 16
+# afford it. Others get a share that goes as the power GROWTH of theirs.
+FULL_VARIANCE, GROWTH = 0.155, 0.45
+MOST_SHARE = 8
+# A few samples miss most edges, so the contrast between neighbours counts as variance too.
+CONTRAST_WEIGHT = 0.3
+# Noise in the traced layer counts for this much, less what smoothing over like normals removes:
+# that of the next pixels, and that of those further off.
+TRACED_WEIGHT, NEAR_SMOOTHING, FAR_SMOOTHING = 2.0, 3.0, 60.0
+FAR = 3  # pixels
+# Up to the first of these counts, a frame is sampled for speed. From the second, for quality.
+THRIFTY_SPP, THOROUGH_SPP = 16, 64
 
 
-def rounds(spp: int) -> tuple[int, int]:
-    """The samples that every pixel gets, and how many times as many a second round may spend."""
-    if spp >= 16 and spp % 4 == 0:
-        return spp // 4, 3
-    if spp >= 8 and spp % 2 == 0:
-        return spp // 2, 1
-    return spp, 0
+def first_round(spp: int) -> int:
+    """The samples that every pixel gets: a power of two, so that they are well stratified."""
+    most = spp // (4 if spp >= THOROUGH_SPP else 8)
+    return 2 ** max(1, most.bit_length() - 1)
 
 
-def variances(groups: Groups, light: Light) -> mi.Float:
-    """The relative variance of each pixel's samples, as far as the picture will show it."""
-    crisp, traced = dr.sum(light.crisp), dr.sum(light.first + light.later)
-    if light.haze is not None:  # smoothing alone would leave blots where samples missed a shaft
-        crisp += dr.sum(light.haze.radiance)
-    normal = light.source.normal
-    moments = [crisp, traced, dr.square(crisp), dr.square(traced), dr.squared_norm(normal), *normal]
-    means = groups.sums(moments) / mi.Float(groups.sample_counts())
-    crisp, traced, crisp_square, traced_square, normal_square, *normal = means
-    bumpiness = dr.maximum(normal_square - dr.squared_norm(mi.Vector3f(normal)), 0)
-    mean = crisp + traced
-    each = dr.opaque(mi.Float, 1 / len(mean))
-    logs = dr.log(dr.maximum(mean, 0) + 0.01 * each * dr.sum(mean) + 1e-18)
-    darkness = dr.exp(each * dr.sum(logs)) / 3
-    shown = dr.opaque(mi.Float, min(1, TRACED_WEIGHT / smoothing(groups.size) ** 2))
-    shown = dr.lerp(1, shown, dr.exp(-bumpiness / BUMPY_VARIANCE))
-    variance = crisp_square - dr.square(crisp) + shown * (traced_square - dr.square(traced))
-    variance /= dr.square(mean) + dr.square(darkness)
-    return dr.select(variance > 0, dr.minimum(variance, 100), 0)
+def _thrift(spp: int) -> mi.Float:
+    """From 1 down: with more samples, fainter noise matters, and smoothing removes less of it."""
+    return dr.opaque(mi.Float, min(1, THRIFTY_SPP / min(spp, THOROUGH_SPP)))
 
 
-def allocate(raster: Raster, variance: mi.Float, size: int, most: int) -> Groups:
-    """Further groups of ``size`` samples where the variance is: on average, up to ``most`` a pixel.
+def _darkness(brightness: mi.Float) -> mi.Float:
+    """The level below which noise counts as absolute, and no longer as relative."""
+    each = dr.opaque(mi.Float, 1 / len(brightness))
+    logs = dr.log(dr.maximum(brightness, 0) + 0.01 * each * dr.sum(brightness) + 1e-18)
+    return dr.exp(each * dr.sum(logs)) / 3
 
-    Only its neighbours have a say. If a pixel's own samples set their own weight, the one that hit
-    a small lamp would count for less than those that missed it, and the lamp would be too dim.
+
+def variances(raster: Raster, tally: Tally, spp: int) -> tuple[mi.Float, mi.Float]:
+    """The relative variance of each pixel's samples, and what its neighbours say will show of it.
+
+    Only the latter may set its count. If a pixel's own samples did, the one that hit a small lamp
+    would count for less than those that missed it, and the lamp would be too dim.
     """
-    nearby = raster.around(variance)
-    wanted = dr.opaque(mi.Float, most) * dr.sqrt(nearby / FULL_VARIANCE)
-    specks = dr.select(variance > 1 + 100 * nearby, 1.0, 0.0)
+    crisp, ((traced, source), *hazes) = tally.crisp(), tally.layers()
+    # Smoothing alone would leave blots in the haze, where samples missed a shaft.
+    kept = crisp.variance + sum(haze.variance for haze, _ in hazes)
+    level = dr.sum(crisp.mean + traced.mean + sum(haze.mean for haze, _ in hazes)) / 3
+    dr.eval(level)
+    darkness = dr.square(_darkness(level))
+    scale = 1 / (3 * (dr.square(level) + darkness))
+    relative = [(x * scale) & (scale < dr.inf) for x in (kept, traced.variance)]
+    table = dr.ravel(mi.Vector4f(*relative, dr.sum(crisp.mean) / 3, level))
+    normals = dr.ravel(mi.Vector4f(*source.normal, 0))
+    dr.eval(table, normals, darkness)
+
+    def likeness(lane: mi.UInt32, inside: mi.Bool) -> mi.Float:
+        own = dr.gather(mi.Vector4f, normals, mi.UInt32(raster.pixel))
+        turn = dr.gather(mi.Vector4f, normals, lane, inside) - own
+        return dr.exp(-dr.squared_norm(turn) / NORMAL_SPREAD**2)
+
+    def read(lane: mi.UInt32, inside: mi.Bool) -> mi.Vector4f:
+        return dr.gather(mi.Vector4f, table, lane, inside)
+
+    near, far = (raster.mean_around(read, stride) for stride in (1, FAR))
+    flat, wide = (raster.mean_around(likeness, stride) for stride in (1, FAR))
+    smoothing = 1 + NEAR_SMOOTHING * flat**2 + FAR_SMOOTHING * flat * wide**2 * _thrift(spp) ** 3
+    shown = near.x + TRACED_WEIGHT * dr.lerp(near.y, far.y, wide / 2) / smoothing
+    for right, down in ((1, 0), (0, 1)):
+        ahead, behind = raster.shifted(right, down), raster.shifted(-right, -down)
+        a, b = read(*ahead), read(*behind)
+        contrast = dr.square(a.z - b.z) / (dr.square(a.w + b.w) + 4 * darkness)
+        shown += (CONTRAST_WEIGHT * contrast / tally.count) & ahead[1] & behind[1]
+    own = dr.gather(mi.Vector4f, table, mi.UInt32(raster.pixel))
+    return own.x + own.y, dr.select(shown > 0, shown, 0)
+
+
+def allocate(own: mi.Float, shown: mi.Float, spp: int) -> Groups:
+    """A second round, after which pixels have up to ``spp`` samples on average."""
+    first = first_round(spp)
+    size = max(2, first // 2)
+    whole, taken = (dr.opaque(mi.Float, x / size) for x in (spp, first))
+    share = dr.minimum(dr.power(shown / (FULL_VARIANCE * _thrift(spp)), GROWTH), MOST_SHARE)
+    wanted = dr.maximum(whole * share - taken, 0)
+    specks = dr.select(own > 1 + 100 * shown, 1.0, 0.0)
     dr.eval(wanted, specks)
-    budget = dr.opaque(mi.Float, most - 0.5)
+    budget = dr.opaque(mi.Float, (spp - first) / size - 0.5)  # rounding may add that half
     demand = dr.sum(wanted) / dr.opaque(mi.Float, len(wanted))
     # Where one sample has found a lamp under a pixel, other pixels have missed theirs.
-    searches = (dr.sum(specks) > specks) & dr.opaque(mi.Bool, size >= THOROUGH_SIZE)
+    searches = (dr.sum(specks) > specks) & dr.opaque(mi.Bool, spp >= THOROUGH_SPP)
     spare = dr.maximum(budget - demand, 0) & searches
-    counts = mi.UInt32(wanted * dr.minimum(budget / demand, 1) + spare + 0.5)
-    counts = dr.maximum(counts, dr.select(raster.pixel < 2, 1, 0))  # a round is never empty
+    counts = mi.UInt32(wanted * (budget / dr.maximum(demand, budget)) + spare + 0.5)
+    # A round is never empty.
+    counts = dr.maximum(counts, dr.select(dr.arange(mi.UInt32, len(counts)) < 2, 1, 0))
     dr.eval(counts)
     ends = dr.cumsum(counts)
     total = int(np.asarray(ends)[-1])
@@ -76,17 +106,4 @@ def allocate(raster: Raster, variance: mi.Float, size: int, most: int) -> Groups
     ended = dr.zeros(mi.UInt32, total)
     within = ends < dr.opaque(mi.UInt32, total)
     dr.scatter_add(ended, 1, ends, within, mode=dr.ReduceMode.Direct)
-    return Groups(size, dr.cumsum(ended), ends - counts, counts)
-
-
-def weights(layouts: list[Groups]) -> list[mi.Float]:
-    """For each round, the weight of a group in each pixel.
-
-    A pixel's groups add up to 1, as the reconstruction filter assumes. A round counts by the
-    power 1.5 of its samples, since that is how fast the variance of stratified samples falls.
-    """
-    counts = [mi.Float(groups.counts) for groups in layouts]
-    total = sum(count * dr.sqrt(count) for count in counts)
-    result = [dr.sqrt(count) / total for count in counts]
-    dr.eval(result)
-    return result
+    return Groups(size, dr.cumsum(ended), ends - counts, counts, first)

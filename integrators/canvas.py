@@ -6,96 +6,109 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from neural_radiosity.base.backend import grey
 from neural_radiosity.base.internals import array_type
-from neural_radiosity.transport.light import Source
 
-from .denoise import DEVIATIONS, HAZE_DEVIATIONS, Raster, denoise, leeway, smoothing
+from .denoise import DEVIATIONS, HAZE_DEVIATIONS, denoise, leeway
+from .edges import calm
+from .raster import Raster
 from .rectangle import Rectangle
 from .shots import Shots
+from .tally import Tally, rgb
 
-
-def _rgb(radiance: mi.Spectrum) -> list[mi.Float]:
-    return [radiance[i % len(radiance)] for i in range(3)]
-
-
-GUIDES = 10  # for each layer: the samples' weight and number, its variance, and its source
-# Beyond this many samples, stratification makes a surface's variance fall as their power 1.5.
+# Stratified, the variance of crisp light falls as the power 1.5 of the samples. So does that of
+# traced light, beyond this many.
 STRATIFIED_FROM = 8
+
+
+def _noise_left(rfilter: mi.ReconstructionFilter) -> mi.Float:
+    """The share of a pixel's variance that is left after it has shared samples with others."""
+    edges, step = np.linspace(-rfilter.radius(), rfilter.radius(), 65, retstep=True)
+    weights = np.asarray(rfilter.eval(mi.Float(edges[:-1] + step / 2)))
+    return dr.opaque(mi.Float, (np.sum(weights**2) / (step * weights.sum() ** 2)) ** 2)
 
 
 class Canvas:
     """Weighted sums for each pixel of ``area``: the film's channels, then the noisy layers'."""
 
-    def __init__(self, film: mi.Film, area: Rectangle, channels: int, denoised: bool) -> None:
-        self.film, self.area, self.channels, self.denoised = film, area, channels, denoised
+    def __init__(self, film: mi.Film, area: Rectangle, channels: int) -> None:
+        self.film, self.area, self.channels = film, area, channels
         self.sums: list[mi.Float] = []
-        self.guides: list[list[mi.Float]] = []
+        self.tallied: list[mi.Float] = []
 
-    def _blank(self, count: int) -> list[mi.Float]:
-        return [dr.zeros(mi.Float, self.area.width * self.area.height) for _ in range(count)]
-
-    def add(self, band: Rectangle, rounds: list[tuple[Shots, mi.Float]]) -> None:
-        """Add a band's samples. Each round comes with the weight of its groups in each pixel."""
-        if not self.sums:
-            layers = len(rounds[0][0].light.layers()) * self.denoised
-            self.sums = self._blank(self.channels + 3 * layers)
-            self.guides = [self._blank(GUIDES) for _ in range(layers)]
-        rfilter = self.film.rfilter()
-        if rfilter.is_box_filter():
-            sums = sum(shots.groups.sums(self._values(shots)) * weight for shots, weight in rounds)
+    def add(self, band: Rectangle, spp: int, rounds: list[Shots], tally: Tally | None) -> None:
+        """Add a band's samples, worth ``spp`` in each pixel. A tally has them denoised."""
+        rfilter, layered = self.film.rfilter(), tally is not None
+        count = mi.Float(rounds[0].groups.sample_counts()) if tally is None else tally.count
+        weight = dr.opaque(mi.Float, spp) / count
+        if not rfilter.is_box_filter():
+            sums = self._splatted(band, rounds, weight, layered)
+        elif tally is None:
+            sums = rounds[0].groups.sums(self._values(rounds[0], layered)) * weight
         else:
-            sums = self._splatted(band, rounds)
+            layers = [layer.mean for layer, _ in tally.layers()]
+            sums = self._row(tally.crisp().mean, tally.alpha(), layers) * (weight * count)
         self._accumulate(self.sums, band.grown(rfilter.border_size()), sums)
-        for index, guides in enumerate(self.guides):
-            self._accumulate(guides, band, _guides(rounds, index))
+        if tally is not None:
+            self._accumulate(self.tallied, band, tally.rows)
 
-    def _values(self, shots: Shots) -> Any:
-        light = shots.light
-        values = _rgb(light.crisp if self.denoised else light.total())
-        if mi.has_flag(self.film.flags(), mi.FilmFlags.Alpha):
-            values.append(dr.select(light.opaque, 1.0, 0.0))
-        values.append(mi.Float(1))
-        for layer in light.layers() if self.denoised else ():
-            values += _rgb(layer.radiance)
-        return array_type("ArrayXf")(values)
+    def _row(self, colour: mi.Spectrum, alpha: mi.Float, layers: list[mi.Spectrum]) -> Any:
+        has_alpha = mi.has_flag(self.film.flags(), mi.FilmFlags.Alpha)
+        values = [*rgb(colour), *[alpha] * has_alpha, mi.Float(1)]
+        return array_type("ArrayXf")(values + [each for layer in layers for each in rgb(layer)])
 
-    def _splatted(self, band: Rectangle, rounds: list[tuple[Shots, mi.Float]]) -> list[mi.Float]:
-        count = len(self.sums)
+    def _values(self, shots: Shots, layered: bool) -> Any:
+        light, alpha = shots.light, dr.select(shots.light.opaque, 1.0, 0.0)
+        if layered:
+            return self._row(light.crisp, alpha, [layer.radiance for layer in light.layers()])
+        return self._row(light.total(), alpha, [])
+
+    def _splatted(
+        self, band: Rectangle, rounds: list[Shots], weight: mi.Float, layered: bool
+    ) -> list[mi.Float]:
+        count = self.channels + 3 * len(rounds[0].light.layers()) * layered
         block = mi.ImageBlock(
             [band.width, band.height], [0, 0], count, self.film.rfilter(), True,
-            coalesce=rounds[0][0].groups.size >= 4, warn_negative=False, warn_invalid=False,
+            coalesce=rounds[0].groups.size >= 4, warn_negative=False, warn_invalid=False,
         )  # fmt: skip
-        for shots, weight in rounds:
-            block.put(shots.position, list(self._values(shots) * shots.groups.per_sample(weight)))
+        dr.eval(weight)
+        for shots in rounds:
+            values = self._values(shots, layered) * shots.groups.per_sample(weight)
+            block.put(shots.position, list(values))
             dr.eval(block.tensor())
         flat = block.tensor().array
         pixel = dr.arange(mi.UInt32, len(flat) // count)
         return [dr.gather(mi.Float, flat, pixel * count + i) for i in range(count)]
 
     def _accumulate(self, targets: list[mi.Float], part: Rectangle, values: Any) -> None:
+        if not targets:
+            targets += [dr.zeros(mi.Float, self.area.width * self.area.height) for _ in values]
         lanes = part.lanes_in(self.area)
         for target, value in zip(targets, values, strict=True):
             dr.scatter_add(target, value, lanes, mode=dr.ReduceMode.NoConflicts)
         dr.eval(targets)
 
     def _finished(self) -> list[mi.Float]:
-        colour, weight = self.sums[: self.channels], self.sums[self.channels - 1]
-        raster = Raster.of(self.area.width, self.area.height)
-        for index, (samples, count, variance, *rest) in enumerate(self.guides):
-            scale = dr.select(samples > 0, 1 / samples, 0)
-            x, y, z, distance, *tint = (value * scale for value in rest)
-            source = Source(mi.Vector3f(x, y, z), distance, mi.Vector3f(tint))
-            noisy, others = (
-                (mi.Vector3f(sums[:3]) / weight) & (weight != 0)
-                for sums in (self.sums[self.channels + 3 * index :], colour)
-            )
-            step = leeway(raster, grey(noisy + others), count)
+        if not self.tallied:
+            return self.sums
+        weight, tally = self.sums[self.channels - 1], Tally(self.tallied)
+        raster, count = Raster.of(self.area.width, self.area.height), dr.maximum(tally.count, 1)
+
+        def picture(start: int) -> mi.Vector3f:
+            return (mi.Vector3f(self.sums[start : start + 3]) / weight) & (weight != 0)
+
+        kept = _noise_left(self.film.rfilter()) / count  # of one sample's variance, in its pixel
+        colour = calm(raster, picture(0), tally.crisp().variance * kept / dr.sqrt(count))
+        for index, (layer, source) in enumerate(tally.layers()):
+            noisy, variance = picture(self.channels + 3 * index), layer.variance * kept
+            if index == 0:
+                variance *= dr.minimum(dr.sqrt(STRATIFIED_FROM / count), 1)
+            step = leeway(raster, grey(noisy + colour), count)
             deviations = HAZE_DEVIATIONS if index else DEVIATIONS
-            smoothed = denoise(raster, noisy, variance * dr.square(scale), step, source, deviations)
-            colour = [*(colour[i] + smoothed[i] * weight for i in range(3)), *colour[3:]]
-        return colour
+            colour += denoise(raster, noisy, variance, step, source, deviations)
+        return [*(colour * weight), *self.sums[3 : self.channels]]
 
     def copy_to(self, image: mi.Float, window: Rectangle, part: Rectangle) -> None:
         """Write ``part`` into ``image``, which holds the film's channels for ``window``."""
@@ -105,30 +118,3 @@ class Canvas:
         for channel, values in enumerate(sums):
             dr.scatter(image, dr.gather(mi.Float, values, source), target + channel)
         dr.eval(image)
-
-
-def _guides(rounds: list[tuple[Shots, mi.Float]], index: int) -> list[mi.Float]:
-    size = dr.opaque(mi.Float, rounds[0][0].groups.size)
-    sums: dr.ArrayBase = 0
-    total: dr.ArrayBase = 0
-    count, spread = 0, 0
-    for shots, weight in rounds:
-        layer = shots.light.layers()[index]
-        traced, source = mi.Vector3f(_rgb(layer.radiance)), layer.source
-        values = [
-            *traced,
-            dr.squared_norm(traced),
-            *source.normal,
-            source.distance,
-            *_rgb(source.tint),
-        ]
-        summed = shots.groups.sums(values)
-        samples = mi.Float(shots.groups.sample_counts())
-        total, count = total + summed, count + samples
-        sums, spread = sums + summed * weight, spread + samples * dr.square(weight)
-    red, green, blue, squares, *_ = total / count
-    variance = dr.maximum(squares - dr.squared_norm(mi.Vector3f(red, green, blue)), 0)
-    if index == 0:
-        variance *= dr.minimum(dr.sqrt(STRATIFIED_FROM / count), 1)
-        variance *= dr.opaque(mi.Float, smoothing(rounds[0][0].groups.size))
-    return [size, count, variance * count / dr.maximum(count - 1, 1) * spread, *list(sums)[4:]]

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.backend import grey
 from neural_radiosity.transport.light import Source
 from neural_radiosity.transport.packets import where
+
+from .raster import Raster
 
 STRIDES = (1, 2, 4, 8, 1)
 # Pixels further apart than this never meet.
@@ -20,46 +18,10 @@ REACH = sum(STRIDES) + 1
 DEVIATIONS = 3.0
 HAZE_DEVIATIONS = 5.0  # its samples often all miss a shaft, and so understate their noise
 NORMAL_SPREAD = 0.2
-DISTANCE_SPREAD = 0.08  # relative, for each pixel between them
+DISTANCE_SPREAD = 0.2  # relative, for each pixel between them
 FAINTEST_TINT = 1e-3
 # A sample may be this many times as bright as its surroundings, and still pass for noise.
 CONTRAST = 48.0
-
-
-@dataclass
-class Raster:
-    """The size of a picture whose pixels are lanes, row by row."""
-
-    width: mi.Int32
-    height: mi.Int32
-    pixel: mi.Int32
-
-    @staticmethod
-    def of(width: int, height: int) -> Raster:
-        across, down = (dr.opaque(mi.Int32, side) for side in (width, height))
-        return Raster(across, down, dr.arange(mi.Int32, width * height))
-
-    def neighbours(self, stride: mi.Int32 | int = 1) -> Iterator[tuple[mi.UInt32, mi.Bool, float]]:
-        """The eight around each pixel: their lanes, whether they exist, and a binomial weight."""
-        row = self.pixel // self.width
-        column = self.pixel - row * self.width
-        for right, down in itertools.product((-1, 0, 1), repeat=2):
-            if right or down:
-                x, y = column + right * stride, row + down * stride
-                inside = (x >= 0) & (x < self.width) & (y >= 0) & (y < self.height)
-                yield mi.UInt32(y * self.width + x), inside, 1 / 16 if right and down else 1 / 8
-
-    def around(self, values: mi.Float) -> mi.Float:
-        """The mean of each pixel's neighbours."""
-        dr.eval(values)
-        taps = [(at, dr.select(inside, w, 0.0)) for at, inside, w in self.neighbours()]
-        total = sum(dr.gather(mi.Float, values, at, w > 0) * w for at, w in taps)
-        return total / (sum(w for _, w in taps) + 1e-9)
-
-
-def smoothing(first_round: int) -> float:
-    """From 1 down to 0, as each pixel gets more samples: then blur costs more than noise does."""
-    return min(1, 4 / first_round)
 
 
 def _packed(colour: mi.Vector3f, fourth: mi.Float) -> mi.Float:
@@ -83,7 +45,7 @@ def _exchange(
             other, other_form, other_tint = read(pixel, inside)
             step = other.xyz - own.xyz
             tolerance = dr.minimum(own.w + other.w, dr.minimum(tint.w, other_tint.w))
-            unlike = dr.squared_norm(step) / (tolerance + 1e-30)
+            unlike = dr.square(dr.minimum(dr.squared_norm(step) / (tolerance + 1e-30), 6))
             unlike += dr.squared_norm(other_form.xyz - form.xyz) / NORMAL_SPREAD**2
             unlike += dr.square((other_form.w - form.w) / (DISTANCE_SPREAD * mi.Float(stride)))
             weight = weight * dr.exp(-dr.minimum(unlike, 30))

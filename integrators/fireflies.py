@@ -12,7 +12,7 @@ from neural_radiosity.transport.light import Light
 
 from .groups import Groups
 
-FEWEST_SAMPLES = 4
+FEWEST_SAMPLES = 2
 LEAST_RATIO = 40
 NOTICEABLE = 0.03
 # So that a few samples cannot raise the alarm by themselves.
@@ -36,11 +36,11 @@ class Clipping:
         spp = mi.Float(groups.per_sample(groups.sample_counts()))
         level = dr.max(light.total())
         others = dr.maximum(groups.per_sample(groups.sums([level])[0]) - level, 0) / (spp - 1)
-        limit = dr.maximum(LEAST_RATIO, spp / 4) * (others + typical)
+        limit = dr.maximum(LEAST_RATIO, (spp + mi.Float(groups.earlier)) / 4) * (others + typical)
         brightest = dr.max(light.later)
         clipped = (brightest > limit) & (typical > 0)
         scale = dr.select(clipped, limit / brightest, 1)
-        if groups.is_even:  # a later round has more samples where there are fireflies
+        if groups.is_first:  # a later round has more samples where there are fireflies
             lost = ((brightest - limit) / (others + typical)) & clipped
             dr.eval(scale, lost)
             self.lost.append(dr.sum(dr.minimum(lost, LARGEST_COUNTED)))

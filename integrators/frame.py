@@ -10,12 +10,14 @@ from tqdm import tqdm
 
 from neural_radiosity.transport.samples import mix
 
-from .adaptive import allocate, rounds, variances, weights
+from .adaptive import allocate, first_round, variances
 from .canvas import Canvas
-from .denoise import REACH, Raster
+from .denoise import REACH
 from .groups import Groups
+from .raster import Raster
 from .rectangle import Rectangle
 from .shots import Shader, Shots, shoot
+from .tally import Tally
 
 SAMPLES_PER_PASS = 2**21
 PIXELS_PER_CANVAS = 2**20
@@ -56,20 +58,21 @@ def passes(area: Rectangle, spp: int) -> Iterator[tuple[Rectangle, int]]:
 
 def take_rounds(
     shade: Shader, sensor: mi.Sensor, band: Rectangle, spp: int, seed: mi.UInt32, adaptive: bool
-) -> list[tuple[Shots, mi.Float]]:
-    """The samples of a band, and the weight of a group of them in each pixel."""
-    size, share = rounds(spp) if adaptive else (spp, 0)
-    taken = [shoot(shade, sensor, band, Groups.one_each(band.width * band.height, size), seed)]
-    if share:
-        variance = variances(taken[0].groups, taken[0].light)
-        groups = allocate(Raster.of(band.width, band.height), variance, size, share)
-        taken.append(shoot(shade, sensor, band, groups, mix(seed, 0)))
-    return list(zip(taken, weights([shots.groups for shots in taken]), strict=True))
+) -> tuple[list[Shots], Tally | None]:
+    """The samples of a band: one even round, or two and their tally."""
+    even = Groups.one_each(band.width * band.height, first_round(spp) if adaptive else spp)
+    first = shoot(shade, sensor, band, even, seed)
+    if not adaptive:
+        return [first], None
+    tally = Tally.of(first)
+    groups = allocate(*variances(Raster.of(band.width, band.height), tally, spp), spp)
+    second = shoot(shade, sensor, band, groups, seed)
+    return [first, second], tally + Tally.of(second)
 
 
 def _return_spare_memory(film: mi.Film) -> None:
     """Dr.Jit keeps freed blocks by size, and each stage of a large frame needs other sizes."""
-    if dr.prod(film.crop_size()) > PIXELS_PER_CANVAS // 2:
+    if dr.prod(film.crop_size()) > PIXELS_PER_CANVAS:
         dr.flush_malloc_cache()
 
 
@@ -94,12 +97,14 @@ def render_frame(
     count = sum(len(bands) for *_, bands in work)
     bar = tqdm(desc="Rendering", total=count, unit="pass", delay=2) if progress else None
     for strip, area, bands in work:
-        canvas = Canvas(film, area.grown(film.rfilter().border_size()), channels, denoised)
+        canvas = Canvas(film, area.grown(film.rfilter().border_size()), channels)
         for band, band_spp in bands:
             if number:
                 dr.sync_thread()  # or queued passes would hold their buffers all at once
             band_seed, number = mix(key, dr.opaque(mi.UInt32, number)), number + 1
-            canvas.add(band, take_rounds(shade, sensor, band, band_spp, band_seed, adaptive))
+            canvas.add(
+                band, band_spp, *take_rounds(shade, sensor, band, band_spp, band_seed, denoised)
+            )
             if bar is not None:
                 bar.update()
         left, top = film.crop_offset()

@@ -10,16 +10,24 @@ import mitsuba as mi
 from neural_radiosity.base.internals import array_type
 from neural_radiosity.transport.samples import Samples
 
+# Fewer samples are better off continuing one sequence over both rounds.
+ORDERED_FROM = 12
+# A loop sums small groups fastest, but would lose digits in a huge one.
+LARGEST_LOOPED = 64
+
 
 class Groups:
     """Groups of ``size`` samples. Those of one pixel are consecutive, and stratified together.
 
     Pixel i has ``counts[i]`` groups from ``starts[i]`` on; ``owners`` holds each group's pixel.
+    They continue the sequence of the ``earlier`` samples that every pixel has had.
     """
 
-    def __init__(self, size: int, owners: mi.UInt32, starts: mi.UInt32, counts: mi.UInt32) -> None:
-        self.is_even = owners is starts
+    def __init__(
+        self, size: int, owners: mi.UInt32, starts: mi.UInt32, counts: mi.UInt32, earlier: int = 0
+    ) -> None:
         dr.make_opaque(owners, starts, counts)
+        self.is_first, self.earlier = earlier == 0, dr.opaque(mi.UInt32, earlier)
         self.size, self.starts, self.counts = size, starts, counts
         self._size = dr.opaque(mi.UInt32, size)  # so that one kernel serves every sample count
         self._lane = dr.arange(mi.UInt32, len(owners) * size)
@@ -40,25 +48,24 @@ class Groups:
 
     def samples(self, seed: mi.UInt32) -> Samples:
         index = self._lane - self.per_sample(self.starts) * self._size
-        return Samples.member(seed, self.pixel, index, self.per_sample(self.sample_counts()))
+        count, earlier = self.per_sample(self.sample_counts()), self.earlier
+        samples = Samples.member(seed, self.pixel, earlier + index, count)
+        samples.stride = dr.select(earlier + count < ORDERED_FROM, 0, samples.stride)
+        return samples
 
     def sums(self, values: Any) -> Any:
         """Each row of ``values``, summed by pixel. Atomics would round differently each time."""
         # In an empty view, they are constants.
         values = array_type("ArrayXf")(values) + dr.zeros(mi.Float, len(self.pixel))
         dr.eval(values)
-        by_group = dr.block_sum(values, self.size)
-        if self.is_even:
-            return by_group
-        pixels, kind = len(self.counts), type(values)
-
-        def group_sum(group: mi.UInt32) -> Any:
-            return kind([dr.gather(mi.Float, row, group) for row in by_group])
-
+        pixels, kind, each = len(self.counts), type(values), self.size
+        if self.size > LARGEST_LOOPED:
+            values, each = dr.block_sum(values, self.size), 1
+        length = dr.opaque(mi.UInt32, each)
         _, total = dr.while_loop(
-            (mi.UInt32(self.starts), dr.zeros(kind, (len(values), pixels))),
-            lambda group, total: group < self.starts + self.counts,
-            lambda group, total: (group + 1, total + group_sum(group)),
+            (self.starts * length, dr.zeros(kind, (len(values), pixels))),
+            lambda at, total: at < (self.starts + self.counts) * length,
+            lambda at, total: (at + 1, total + kind([dr.gather(mi.Float, x, at) for x in values])),
         )
         dr.eval(total)
         return total

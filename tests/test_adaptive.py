@@ -11,56 +11,89 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning, adaptive, frame
-from neural_radiosity.denoise import Raster
 from neural_radiosity.fireflies import Clipping
 from neural_radiosity.groups import Groups
+from neural_radiosity.raster import Raster
+from neural_radiosity.shots import Shots
+from neural_radiosity.tally import Tally
 from neural_radiosity.transport.light import Light, Source
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 
 
-@given(st.integers(1, 5000))
-def test_rounds_add_up_to_the_sample_count(spp):
-    size, share = adaptive.rounds(spp)
-    assert size * (1 + share) == spp
+def allocated(shown, spp):
+    shown = mi.Float(np.float32(shown))
+    return adaptive.allocate(0 * shown, shown, spp)
 
 
-def allocated(variance, most):
-    return adaptive.allocate(Raster.of(len(variance), 1), mi.Float(np.float32(variance)), 8, most)
+@given(needs, st.integers(4, 300))
+def test_groups_stay_within_the_budget_and_know_their_pixels(need, spp):
+    groups = allocated(need, spp)
+    counts = np.array(groups.sample_counts())
+    spare = (spp - adaptive.first_round(spp)) * len(need)
+    assert 0 < counts.sum() <= spare + 2 * groups.size
+    assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), counts))
 
 
-@given(needs, st.integers(1, 3))
-def test_groups_stay_within_the_budget_and_know_their_pixels(need, most):
-    groups = allocated(need, most)
-    counts = np.array(groups.counts)
-    assert 0 < counts.sum() <= most * len(need) + 2
-    assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), 8 * counts))
+def traced_light(first, later):
+    layers = (
+        mi.Spectrum(mi.Float(np.float32(layer).ravel())) for layer in (0 * first, first, later)
+    )
+    return Light(*layers, True, Source.none())
+
+
+def variances(light, width, spp=16):
+    """Those of a square picture."""
+    groups = Groups.one_each(width**2, adaptive.first_round(spp))
+    return adaptive.variances(Raster.of(width, width), Tally.of(Shots(groups, None, light)), spp)
+
+
+def speck(spp):
+    """The second round of a picture in which one sample of the central pixel found a lamp."""
+    samples = np.ones((15, 15, adaptive.first_round(spp)))
+    light = traced_light(0 * samples, 0 * samples)
+    samples[7, 7, 0] = 1000
+    light.crisp = mi.Spectrum(mi.Float(np.float32(samples).ravel()))
+    return np.reshape(adaptive.allocate(*variances(light, 15, spp), spp).counts, (15, 15))
 
 
 def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
-    counts = np.array(allocated(np.eye(20)[10], 3).counts)
-    assert np.flatnonzero(counts[2:]).tolist() == [7, 9]
+    expected = np.zeros((15, 15), bool)
+    expected[6:9, 6:9], expected[7, 7] = True, False
+    assert np.array_equal(speck(16)[1:] > 0, expected[1:])
 
 
-def test_a_speck_sends_the_spare_samples_to_all_pixels_but_its_own():
-    speck = mi.Float(np.float32(15 * np.eye(100)[50]))
-    counts = np.array(adaptive.allocate(Raster.of(100, 1), speck, 16, 3).counts)
-    assert np.flatnonzero(counts == 0).tolist() == [50]
-    assert 200 < counts.sum() <= 300
+def test_a_thorough_frame_searches_for_more_specks_in_all_other_pixels():
+    assert np.argwhere(speck(64) == 0).tolist() == [[7, 7]]
 
 
-@given(needs)
-def test_sums_equal_numpy_and_weights_add_up_to_one(need):
-    layouts = [Groups.one_each(len(need), 8), allocated(need, 2)]
-    total = np.zeros(len(need))
-    for groups, weight in zip(layouts, adaptive.weights(layouts), strict=True):
+@given(needs, st.sampled_from([4, 16, 64, 600]))
+def test_sums_equal_numpy(need, spp):
+    for groups in Groups.one_each(len(need), spp), allocated(need, spp):
         pixel = np.array(groups.pixel)
         values = np.random.default_rng(0).random(len(pixel), np.float32)
         assert np.allclose(
             groups.sums([mi.Float(values)])[0], np.bincount(pixel, values, len(need))
         )
-        total += np.bincount(pixel, np.array(groups.per_sample(weight)), len(need)) / 8
-    assert np.allclose(total, 1)
+
+
+def test_the_tally_of_two_rounds_has_the_mean_and_variance_of_all_their_samples():
+    rounds = [np.random.default_rng(size).random((9, size)) for size in (2, 6)]
+    first, second = (
+        Tally.of(Shots(Groups.one_each(*x.shape), None, traced_light(x, 0 * x))) for x in rounds
+    )
+    (estimate, _), *_ = (first + second).layers()
+    assert np.allclose(estimate.mean, np.hstack(rounds).mean(axis=1))
+    assert np.allclose(estimate.variance, 3 * np.hstack(rounds).var(axis=1, ddof=1), atol=1e-5)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_small_second_round_fills_the_strata_that_the_first_left(ordered):
+    second = Groups(2, mi.UInt32(0, 0, 0), mi.UInt32(0), mi.UInt32(3), earlier=2)
+    seed = dr.opaque(mi.UInt32, 3)
+    points = [each.samples(seed).square(0, ordered) for each in (Groups.one_each(1, 2), second)]
+    for axis in np.hstack(points):
+        assert sorted((8 * axis).astype(int)) == list(range(8))
 
 
 @pytest.mark.parametrize("ordered", [False, True])
@@ -74,7 +107,6 @@ def test_the_groups_of_a_pixel_are_stratified_together(ordered):
 
 
 def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
-    monkeypatch.setattr(frame, "FEWEST_TO_DENOISE", 2**30)
     scene = mi.load_dict(glossy_room())
     cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
 
@@ -83,28 +115,21 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
 
     adapted = frames()
     assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)
-    monkeypatch.setattr(frame, "rounds", lambda spp: (spp, 0))
+    monkeypatch.setattr(frame, "FEWEST_TO_DENOISE", 2**30)
     even = frames()
     assert_agrees(adapted.mean(axis=0), even.mean(axis=0), 0.02)
     noise = [(x.var(axis=0) / (even.mean(axis=0) ** 2 + 0.01)).mean() for x in (adapted, even)]
     assert noise[0] < noise[1]
 
 
-def traced_light(first, later):
-    layers = (
-        mi.Spectrum(mi.Float(np.float32(layer).ravel())) for layer in (0 * first, first, later)
-    )
-    return Light(*layers, True, Source.none())
-
-
-def test_traced_noise_counts_in_full_where_normals_are_too_bumpy_to_smooth():
-    traced = np.tile([0.5, 1.5], 4)
-    light = traced_light(traced, 0 * traced)
-    tilt = mi.Float(0, 0, 0, 0, 0.6, -0.6, 0.6, -0.6)
-    light.source.normal = mi.Vector3f(tilt, 0, dr.sqrt(1 - tilt**2))
-    flat, bumpy = adaptive.variances(Groups.one_each(2, 4), light)
-    assert bumpy == pytest.approx(0.25 / (1 + 1 / 9), rel=0.01)  # the ninth is for dark pixels
-    assert flat == pytest.approx(adaptive.TRACED_WEIGHT * bumpy, rel=1e-3)
+def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
+    traced = np.tile([0.5, 1.5], 64)
+    light, shown = traced_light(traced, 0 * traced), []
+    for tilt in (0, 1):
+        normal = (0, 0, 1) + tilt * np.random.default_rng(0).normal(size=(128, 3))
+        light.source.normal = dr.normalize(mi.Vector3f(np.float32(normal.T)))
+        shown.append(np.median(variances(light, 8)[1]))
+    assert shown[1] > 30 * shown[0] > 0
 
 
 @pytest.mark.filterwarnings("error")

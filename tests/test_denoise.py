@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neural_radiosity import frame
-from neural_radiosity.denoise import DEVIATIONS, Raster, denoise
+from neural_radiosity.denoise import DEVIATIONS, denoise
+from neural_radiosity.edges import calm
+from neural_radiosity.raster import Raster
 from neural_radiosity.transport.light import Source
 
 SIDE, NOISE = 48, 0.2
@@ -48,6 +50,32 @@ def test_noise_goes_and_a_texture_stays():
 def test_edges_of_the_light_and_of_the_geometry_stay(step, guides):
     columns = smoothed(1 + step * RIGHT, **guides)[1].reshape(SIDE, SIDE).mean(axis=0)
     assert columns[SIDE // 2] - columns[SIDE // 2 - 1] == pytest.approx(step, rel=0.2)
+
+
+def calmed(picture, deviation):
+    return np.array(calm(Raster.of(SIDE, SIDE), grey(picture), 3 * grey(deviation).x ** 2).x)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_crisp_light_without_noise_is_left_alone(seed):
+    texture = np.random.default_rng(seed).random(SIDE**2, np.float32)
+    assert np.array_equal(calmed(texture, 0), texture)
+
+
+@pytest.mark.parametrize(("right", "down"), [(1, 0), (0, 1), (1, 1), (1, -1)])
+def test_a_noisy_wire_is_calmed_and_stays_thin(right, down):
+    row, column = np.divmod(np.arange(SIDE**2), SIDE)
+    wire = (row - SIDE // 2) * right == (column - SIDE // 2) * down
+    noisy = 2 * wire + NOISE * wire * np.random.default_rng(0).normal(size=SIDE**2)
+    result = calmed(noisy, NOISE * wire)
+    assert result[wire].std() < 0.9 * noisy[wire].std()
+    assert result[wire].mean() == pytest.approx(noisy[wire].mean(), rel=0.03)
+    assert not result[~wire].any()
+
+
+def test_a_lone_speck_of_crisp_light_stays():
+    speck = 100.0 * (np.arange(SIDE**2) == SIDE * 20 + 20)
+    assert calmed(1 + speck, 0.01 + speck).max() == pytest.approx(101, rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:The cache .* is too")

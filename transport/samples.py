@@ -38,7 +38,7 @@ class Samples:
 
     key: mi.UInt32
     index: mi.UInt32
-    stride: mi.UInt32  # 2^32 / count
+    stride: mi.UInt32  # 2^32 / count, or 0 if no dimension is to be ordered
 
     @staticmethod
     def grouped(seed: mi.UInt32, lane: mi.UInt32, count: mi.UInt32 | int = 1) -> Samples:
@@ -71,7 +71,8 @@ class Samples:
             second = second ^ ((second >> 2**step) & mask)
         x, y = _scramble(index, mix(key, 0)), _scramble(second, mix(key, 1))
         rising = mix(key, 2) + self.index * self.stride
-        return mi.Point2f(to_unit(dr.select(ordered, rising, dr.brev(x))), to_unit(dr.brev(y)))
+        x = dr.select((self.stride != 0) & ordered, rising, dr.brev(x))
+        return mi.Point2f(to_unit(x), to_unit(dr.brev(y)))
 
     def line(self, dimension: int) -> mi.Float:
         return self.square(dimension).x
