@@ -13,13 +13,13 @@ from .tally import Tally
 
 # A pixel whose samples have this relative variance gets the whole sample count, if the frame can
 # afford it. Others get a share that goes as the power GROWTH of theirs.
-FULL_VARIANCE, GROWTH = 0.155, 0.45
+FULL_VARIANCE, GROWTH = 0.22, 0.45
 MOST_SHARE = 8
 # A few samples miss most edges, so the contrast between neighbours counts as variance too.
-CONTRAST_WEIGHT = 0.3
+CONTRAST_WEIGHT = 0.5
 # Noise in the traced layer counts for this much, less what smoothing over like normals removes:
 # that of the next pixels, and that of those further off.
-TRACED_WEIGHT, NEAR_SMOOTHING, FAR_SMOOTHING = 2.0, 3.0, 60.0
+TRACED_WEIGHT, NEAR_SMOOTHING, FAR_SMOOTHING = 2.0, 3.0, 35.0
 FAR = 3  # pixels
 # Up to the first of these counts, a frame is sampled for speed. From the second, for quality.
 THRIFTY_SPP, THOROUGH_SPP = 16, 64

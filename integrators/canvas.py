@@ -100,7 +100,7 @@ class Canvas:
             return (mi.Vector3f(self.sums[start : start + 3]) / weight) & (weight != 0)
 
         kept = _noise_left(self.film.rfilter()) / count  # of one sample's variance, in its pixel
-        colour = calm(raster, picture(0), tally.crisp().variance * kept / dr.sqrt(count))
+        colour = calm(raster, picture(0), tally.crisp().variance, kept / dr.sqrt(count))
         for index, (layer, source) in enumerate(tally.layers()):
             noisy, variance = picture(self.channels + 3 * index), layer.variance * kept
             if index == 0:

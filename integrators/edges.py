@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import drjit as dr
 import mitsuba as mi
 
@@ -10,39 +12,61 @@ from .raster import Raster
 DIRECTIONS = ((1, 0), (0, 1), (1, 1), (1, -1))
 # A line's misfit counts for this much, beside the noise of the two pixels that it joins.
 MISFIT_WEIGHT = 3.0
+STRONGEST_PULL = 0.03  # relative to the square of its dimmer end
 OWN_WEIGHT = 0.2  # so that no line outweighs the pixel more than five times
-# A pixel this much noisier than all around it holds something that they lack, such as a far lamp.
-LONELY = 6.0
+# A pixel's variance is at least this multiple of that of the quietest line through it, as a few
+# samples can agree by chance. Beyond a multiple of its neighbours', it holds something that they
+# lack, such as a far lamp.
+LEAST_NOISE, MOST_NOISE = 2.0, 6.0
 
 
-def calm(raster: Raster, colour: mi.Vector3f, variance: mi.Float) -> mi.Vector3f:
+@dataclass
+class _Line:
+    """The mean of two opposite neighbours, as a guess at the pixel between them."""
+
+    step: mi.Vector3f  # from the pixel to it
+    variance: mi.Float
+    misfit: mi.Float  # the square of the step, less what noise explains
+    pull: mi.Float  # as much of the pixel's variance as the line may remove
+
+    @staticmethod
+    def through(raster: Raster, table: mi.Float, own: mi.Vector4f, right: int, down: int) -> _Line:
+        ends = raster.shifted(right, down), raster.shifted(-right, -down)
+        a, b = (dr.gather(mi.Vector4f, table, *end) for end in ends)
+        step, variance = (a.xyz + b.xyz) / 2 - own.xyz, (a.w + b.w) / 4
+        misfit = (dr.squared_norm(step) - variance - own.w) & ends[0][1] & ends[1][1]
+        # A line with a dark end must not pull at a small lamp, or that would lose its light.
+        dimmer = dr.minimum(dr.squared_norm(a.xyz), dr.squared_norm(b.xyz))
+        return _Line(step, variance, misfit, dr.minimum(own.w, STRONGEST_PULL * dimmer))
+
+
+def _believable(raster: Raster, variance: mi.Float) -> mi.Float:
+    dr.eval(variance)
+
+    def at(right: int, down: int) -> mi.Float:
+        return dr.gather(mi.Float, variance, *raster.shifted(right, down))
+
+    lines = mi.Vector4f([(at(right, down) + at(-right, -down)) / 2 for right, down in DIRECTIONS])
+    return dr.clip(variance, LEAST_NOISE * dr.min(lines), MOST_NOISE * dr.sum(lines) / 4)
+
+
+def calm(raster: Raster, colour: mi.Vector3f, variance: mi.Float, kept: mi.Float) -> mi.Vector3f:
     """Draw each pixel towards the mean of two opposite neighbours, as far as it is noisy itself.
 
-    ``variance`` is that of each pixel, summed over the channels. One without any stays as it is.
+    ``variance`` is that of one sample, summed over the channels, and a pixel has ``kept`` of it.
     """
-    variance = dr.minimum(variance, LONELY * raster.around(variance))
-    table = dr.ravel(mi.Vector4f(*colour, variance))
+    table = dr.ravel(mi.Vector4f(*colour, kept * _believable(raster, variance)))
     dr.eval(table)
     own = dr.gather(mi.Vector4f, table, mi.UInt32(raster.pixel))
 
-    def line(right: int, down: int) -> tuple[mi.Vector3f, mi.Float, mi.Bool]:
-        """The step to its mean, the variance of that mean, and whether both ends exist."""
-        ends = raster.shifted(right, down), raster.shifted(-right, -down)
-        a, b = (dr.gather(mi.Vector4f, table, *end) for end in ends)
-        whole = ends[0][1] & ends[1][1]
-        return ((a.xyz + b.xyz) / 2 - own.xyz) & whole, (a.w + b.w) / 4, whole
-
-    lines = [line(*direction) for direction in DIRECTIONS]
-    excess = [(dr.squared_norm(step) - noise - own.w) & whole for step, noise, whole in lines]
-    misfits = dr.ravel(mi.Vector4f(*excess))
+    lines = [_Line.through(raster, table, own, *direction) for direction in DIRECTIONS]
+    misfits = dr.ravel(mi.Vector4f([line.misfit for line in lines]))
     dr.eval(misfits)
     change, total = mi.Vector3f(0), mi.Float(1)
-    for index, ((right, down), (step, noise, whole)) in enumerate(
-        zip(DIRECTIONS, lines, strict=True)
-    ):
+    for index, ((right, down), line) in enumerate(zip(DIRECTIONS, lines, strict=True)):
         along = (raster.shifted(right * each, down * each) for each in (-1, 0, 1))
         misfit = sum(dr.gather(mi.Float, misfits, 4 * at + index, inside) for at, inside in along)
-        doubt = noise + MISFIT_WEIGHT * dr.maximum(misfit / 3, 0) + OWN_WEIGHT * own.w
-        weight = (own.w / doubt) & whole & (doubt > 0)
-        change, total = change + weight * step, total + weight
+        doubt = line.variance + MISFIT_WEIGHT * dr.maximum(misfit / 3, 0) + OWN_WEIGHT * own.w
+        weight = (line.pull / doubt) & (doubt > 0)
+        change, total = change + weight * line.step, total + weight
     return own.xyz + change / total

@@ -157,9 +157,10 @@ def test_a_lone_firefly_is_limited_and_a_bright_edge_is_not():
     assert np.allclose(result, first + later)
 
 
-@pytest.mark.parametrize("mirrored", [False, True])
-def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored):
-    half_side, radiance, size = 0.006, 1000, 48
+@pytest.mark.parametrize(("mirrored", "pixels"), [(False, 0.29), (True, 0.29), (False, 0.8)])
+def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels):
+    radiance, size = 1000, 48
+    half_side = pixels / size
     centres = np.random.default_rng(0).uniform(-0.9, 0.9, (40, 2))
     facing = ((0, 1, 0), 180 if mirrored else 0)
     parts = {
@@ -178,6 +179,6 @@ def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored):
     sensor = {"type": "orthographic", "to_world": view, "film": film(size)}
     scene = mi.load_dict({"type": "scene", "sensor": sensor} | parts)
     integrator = NeuralRadiosityIntegrator(train(scene, 100))
-    for spp in (16, 64):
+    for spp in (4, 16, 64):
         frames = [integrator.render(scene, seed=seed, spp=spp) for seed in range(512 // spp)]
         assert np.mean(frames) == pytest.approx(len(centres) * half_side**2 * radiance, rel=0.08)

@@ -53,7 +53,8 @@ def test_edges_of_the_light_and_of_the_geometry_stay(step, guides):
 
 
 def calmed(picture, deviation):
-    return np.array(calm(Raster.of(SIDE, SIDE), grey(picture), 3 * grey(deviation).x ** 2).x)
+    variance = 3 * grey(deviation).x ** 2
+    return np.array(calm(Raster.of(SIDE, SIDE), grey(picture), variance, mi.Float(1)).x)
 
 
 @given(st.integers(0, 2**32 - 1))
@@ -71,6 +72,11 @@ def test_a_noisy_wire_is_calmed_and_stays_thin(right, down):
     assert result[wire].std() < 0.9 * noisy[wire].std()
     assert result[wire].mean() == pytest.approx(noisy[wire].mean(), rel=0.03)
     assert not result[~wire].any()
+
+
+def test_a_pixel_whose_samples_agree_by_chance_follows_its_noisy_neighbours():
+    stray = np.arange(SIDE**2) == SIDE * 20 + 20
+    assert calmed(1 - NOISE * stray, NOISE * ~stray).min() > 1 - NOISE / 4
 
 
 def test_a_lone_speck_of_crisp_light_stays():
