@@ -91,7 +91,8 @@ def allocate(own: mi.Float, shown: mi.Float, spp: int) -> Groups:
     wanted = dr.maximum(whole * share - taken, 0)
     specks = dr.select(own > 1 + 100 * shown, 1.0, 0.0)
     dr.eval(wanted, specks)
-    budget = dr.opaque(mi.Float, (spp - first) / size - 0.5)  # rounding may add that half
+    # Rounding may add half a group, and a frame's last pass may have nothing to spare.
+    budget = dr.opaque(mi.Float, max((spp - first) / size - 0.5, 1e-6))
     demand = dr.sum(wanted) / dr.opaque(mi.Float, len(wanted))
     # Where one sample has found a lamp under a pixel, other pixels have missed theirs.
     searches = (dr.sum(specks) > specks) & dr.opaque(mi.Bool, spp >= THOROUGH_SPP)

@@ -35,6 +35,12 @@ def test_groups_stay_within_the_budget_and_know_their_pixels(need, spp):
     assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), counts))
 
 
+@pytest.mark.parametrize("spp", [1, 2, 3])
+@pytest.mark.parametrize("variance", [0, 100])
+def test_a_last_pass_with_nothing_to_spare_takes_the_smallest_round(spp, variance):
+    assert list(allocated([variance] * 5, spp).counts) == [1, 1, 0, 0, 0]
+
+
 def traced_light(first, later):
     layers = (
         mi.Spectrum(mi.Float(np.float32(layer).ravel())) for layer in (0 * first, first, later)
