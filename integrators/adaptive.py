@@ -87,7 +87,8 @@ def allocate(own: mi.Float, shown: mi.Float, spp: int) -> Groups:
     first = first_round(spp)
     size = max(2, first // 2)
     whole, taken = (dr.opaque(mi.Float, x / size) for x in (spp, first))
-    share = dr.minimum(dr.power(shown / (FULL_VARIANCE * _thrift(spp)), GROWTH), MOST_SHARE)
+    full = FULL_VARIANCE * _thrift(spp) ** 1.5
+    share = dr.minimum(dr.power(shown / full, GROWTH), MOST_SHARE)
     wanted = dr.maximum(whole * share - taken, 0)
     specks = dr.select(own > 1 + 100 * shown, 1.0, 0.0)
     dr.eval(wanted, specks)

@@ -99,12 +99,15 @@ class Canvas:
         def picture(start: int) -> mi.Vector3f:
             return (mi.Vector3f(self.sums[start : start + 3]) / weight) & (weight != 0)
 
-        kept = _noise_left(self.film.rfilter()) / count  # of one sample's variance, in its pixel
-        colour = calm(raster, picture(0), tally.crisp().variance, kept / dr.sqrt(count))
+        left = _noise_left(self.film.rfilter())
+        colour = calm(raster, picture(0), tally.crisp().variance, left / count**1.5)
+        few = dr.minimum(STRATIFIED_FROM / count, 1)
         for index, (layer, source) in enumerate(tally.layers()):
-            noisy, variance = picture(self.channels + 3 * index), layer.variance * kept
+            noisy = picture(self.channels + 3 * index)
+            # Sharing a few samples turns their grain into blots, which need as much smoothing.
+            variance = layer.variance * dr.lerp(left, 1, few) / count
             if index == 0:
-                variance *= dr.minimum(dr.sqrt(STRATIFIED_FROM / count), 1)
+                variance *= dr.sqrt(few)
             step = leeway(raster, grey(noisy + colour), count)
             deviations = HAZE_DEVIATIONS if index else DEVIATIONS
             colour += denoise(raster, noisy, variance, step, source, deviations)
