@@ -6,13 +6,23 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.replay import as_recorded
+from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.scenes.bounds import robust_bounds, wall_axes
 from neural_radiosity.transport.lanes import take
 from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.split import Split
 
 from .origins import Rays
+from .points import record_of
 
 BOUNDS_RAYS = 2**13
+
+
+def _intersect(scene: mi.Scene, ray: mi.Ray3f) -> mi.SurfaceInteraction3f:
+    """By way of a kernel that training needs anyway."""
+    hit = scene.ray_intersect_preliminary(ray)
+    return record_of(Split(Architecture()), ray, hit, mi.Bool(True))[0]
 
 
 def inhabited_bounds(
@@ -25,9 +35,10 @@ def inhabited_bounds(
     lane = dr.arange(mi.UInt32, BOUNDS_RAYS)
     rays, samples = take(starts, lane), Samples.grouped(mi.UInt32(0), lane)
     ray, hits = mi.Ray3f(rays.origin, rays.direction), []
+    intersect = as_recorded(_intersect)
     for depth in range(2):
         dr.make_opaque(ray, direction_sample := samples.square(depth))
-        si = scene.ray_intersect(ray)
+        si = intersect(scene, ray)
         outward = mi.warp.square_to_cosine_hemisphere(direction_sample)
         ray = si.spawn_ray(si.to_world(dr.mulsign(outward, si.wi.z)))
         position = dr.select(si.is_valid(), si.p, dr.nan)

@@ -44,6 +44,18 @@ class Walkers:
         return walkers
 
 
+def record_of(
+    split: Split, ray: mi.Ray3f, hit: mi.PreliminaryIntersection3f, active: mi.Bool
+) -> tuple[mi.SurfaceInteraction3f, mi.Float]:
+    """What ``hit`` found, and how diffuse it is. Each instance makes this kernel larger."""
+
+    def compute(*arguments: Any) -> Any:
+        si = interaction(split, *arguments)
+        return si, diffuse_share(si)
+
+    return own_kernel(compute, ray, hit, active)
+
+
 @dataclass
 class Points:
     """A batch of points on surfaces and in media, each seen from one direction."""
@@ -65,13 +77,9 @@ class Points:
 
     @staticmethod
     def found_by(model: Model, incidence: Incidence, seed: mi.UInt32) -> Points:
-        def surface(ray: mi.Ray3f, hit: mi.PreliminaryIntersection3f, active: mi.Bool) -> Any:
-            si = interaction(Split.of(model), ray, hit, active)
-            return si, diffuse_share(si)
-
         active, arrival = incidence.found(), incidence.arrival
         dr.schedule(incidence.query, arrival.medium)
-        si, diffuseness = own_kernel(surface, arrival.ray, arrival.hit, active)
+        si, diffuseness = record_of(Split.of(model), arrival.ray, arrival.hit, active)
         return Points(si, arrival.medium, active, incidence.query, diffuseness, seed)
 
     def sites(self, guide: Guide | None) -> Sites:
