@@ -12,12 +12,11 @@ from .raster import Raster
 DIRECTIONS = ((1, 0), (0, 1), (1, 1), (1, -1))
 # A line's misfit counts for this much, beside the noise of the two pixels that it joins.
 MISFIT_WEIGHT = 3.0
-STRONGEST_PULL = 0.03  # relative to the square of its dimmer end
+STRONGEST_PULL = 0.15  # relative to the square of its dimmer end
 OWN_WEIGHT = 0.2  # so that no line outweighs the pixel more than five times
 # A pixel's variance is at least this multiple of that of the quietest line through it, as a few
-# samples can agree by chance. Beyond a multiple of its neighbours', it holds something that they
-# lack, such as a far lamp.
-LEAST_NOISE, MOST_NOISE = 2.0, 6.0
+# samples can agree by chance.
+LEAST_NOISE = 2.0
 
 
 @dataclass
@@ -47,7 +46,7 @@ def _believable(raster: Raster, variance: mi.Float) -> mi.Float:
         return dr.gather(mi.Float, variance, *raster.shifted(right, down))
 
     lines = mi.Vector4f([(at(right, down) + at(-right, -down)) / 2 for right, down in DIRECTIONS])
-    return dr.clip(variance, LEAST_NOISE * dr.min(lines), MOST_NOISE * dr.sum(lines) / 4)
+    return dr.maximum(variance, LEAST_NOISE * dr.min(lines))
 
 
 def calm(raster: Raster, colour: mi.Vector3f, variance: mi.Float, kept: mi.Float) -> mi.Vector3f:

@@ -79,6 +79,11 @@ def test_a_pixel_whose_samples_agree_by_chance_follows_its_noisy_neighbours():
     assert calmed(1 - NOISE * stray, NOISE * ~stray).min() > 1 - NOISE / 4
 
 
+def test_a_lone_dark_sample_in_glass_is_mostly_filled_in():
+    pepper = 0.5 * (np.arange(SIDE**2) == SIDE * 20 + 20)
+    assert calmed(1 - pepper, pepper).min() > 0.85
+
+
 def test_a_lone_speck_of_crisp_light_stays():
     speck = 100.0 * (np.arange(SIDE**2) == SIDE * 20 + 20)
     assert calmed(1 + speck, 0.01 + speck).max() == pytest.approx(101, rel=1e-3)
