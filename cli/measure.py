@@ -58,7 +58,7 @@ def path_at_equal_time(scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int
     for _ in range(2):
         wanted = spp * seconds / timed_render(scene, integrator, spp, repeats=1)[1]
         side = max(1, math.isqrt(round(wanted)))  # stratified samplers take only such products
-        spp = side * max(1, round(wanted / side))
+        spp = side * math.ceil(wanted / side)  # never less time than ours
     image, taken = timed_render(scene, integrator, spp)
     return image, scene.sensors()[0].sampler().sample_count(), taken
 
