@@ -50,13 +50,11 @@ def variances(raster: Raster, tally: Tally, spp: int) -> tuple[mi.Float, mi.Floa
     would count for less than those that missed it, and the lamp would be too dim.
     """
     crisp, ((traced, source), *hazes) = tally.crisp(), tally.layers()
-    # Smoothing alone would leave blots in the haze, where samples missed a shaft.
-    kept = crisp.variance + sum(haze.variance for haze, _ in hazes)
     level = dr.sum(crisp.mean + traced.mean + sum(haze.mean for haze, _ in hazes)) / 3
     dr.eval(level)
     darkness = dr.square(_darkness(level))
     scale = 1 / (3 * (dr.square(level) + darkness))
-    relative = [(x * scale) & (scale < dr.inf) for x in (kept, traced.variance)]
+    relative = [(x * scale) & (scale < dr.inf) for x in (crisp.variance, traced.variance)]
     table = dr.ravel(mi.Vector4f(*relative, dr.sum(crisp.mean) / 3, level))
     normals = dr.ravel(mi.Vector4f(*source.normal, 0))
     dr.eval(table, normals, darkness)
@@ -78,6 +76,10 @@ def variances(raster: Raster, tally: Tally, spp: int) -> tuple[mi.Float, mi.Floa
         a, b = read(*ahead), read(*behind)
         contrast = dr.square(a.z - b.z) / (dr.square(a.w + b.w) + 4 * darkness)
         shown += (CONTRAST_WEIGHT * contrast / tally.count) & ahead[1] & behind[1]
+    for haze, _ in hazes:
+        # Smoothing would leave a blot where all the next pixels missed a shaft.
+        noise = (haze.variance * scale) & (scale < dr.inf)
+        shown += (raster.around(noise) + raster.around(noise, FAR)) / 2
     own = dr.gather(mi.Vector4f, table, mi.UInt32(raster.pixel))
     return own.x + own.y, dr.select(shown > 0, shown, 0)
 

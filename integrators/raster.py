@@ -46,7 +46,7 @@ class Raster:
         total = sum(read(at, inside) * weight for at, inside, weight in taps)
         return total / (sum(weight for *_, weight in taps) + 1e-9)
 
-    def around(self, values: mi.Float) -> mi.Float:
+    def around(self, values: mi.Float, stride: int = 1) -> mi.Float:
         """The mean of each pixel's neighbours."""
         dr.eval(values)
-        return self.mean_around(lambda at, inside: dr.gather(mi.Float, values, at, inside))
+        return self.mean_around(lambda at, inside: dr.gather(mi.Float, values, at, inside), stride)

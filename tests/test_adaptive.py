@@ -16,7 +16,7 @@ from neural_radiosity.groups import Groups
 from neural_radiosity.raster import Raster
 from neural_radiosity.shots import Shots
 from neural_radiosity.tally import Tally
-from neural_radiosity.transport.light import Light, Source
+from neural_radiosity.transport.light import Layer, Light, Source
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 
@@ -71,6 +71,16 @@ def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
 
 def test_a_thorough_frame_searches_for_more_specks_in_all_other_pixels():
     assert np.argwhere(speck(64) == 0).tolist() == [[7, 7]]
+
+
+def test_a_patch_of_haze_whose_samples_all_missed_a_shaft_gets_more():
+    haze = np.tile([0.0, 2.0], (15, 15, 1))
+    haze[6:9, 6:9] = 0
+    light = traced_light(1 + 0 * haze, 0 * haze)
+    light.haze = Layer(mi.Spectrum(mi.Float(np.float32(haze).ravel())), Source.none())
+    shown = np.reshape(variances(light, 15)[1], (15, 15))
+    assert shown[7, 7] == pytest.approx(shown[1, 1] / 2, rel=0.01)
+    assert shown[7, 7] > 0.1
 
 
 @given(needs, st.sampled_from([4, 16, 64, 600]))
