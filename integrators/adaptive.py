@@ -8,7 +8,7 @@ import numpy as np
 
 from .denoise import NORMAL_SPREAD
 from .groups import Groups
-from .raster import Raster
+from .raster import Raster, packed
 from .tally import Tally
 
 # A pixel whose samples have this relative variance gets the whole sample count, if the frame can
@@ -56,12 +56,11 @@ def variances(raster: Raster, tally: Tally, spp: int) -> tuple[mi.Float, mi.Floa
     scale = 1 / (3 * (dr.square(level) + darkness))
     relative = [(x * scale) & (scale < dr.inf) for x in (crisp.variance, traced.variance)]
     table = dr.ravel(mi.Vector4f(*relative, dr.sum(crisp.mean) / 3, level))
-    normals = dr.ravel(mi.Vector4f(*source.normal, 0))
+    normals = packed(source.normal, mi.Float(0))
     dr.eval(table, normals, darkness)
 
     def likeness(lane: mi.UInt32, inside: mi.Bool) -> mi.Float:
-        own = dr.gather(mi.Vector4f, normals, mi.UInt32(raster.pixel))
-        turn = dr.gather(mi.Vector4f, normals, lane, inside) - own
+        turn = dr.gather(mi.Vector4f, normals, lane, inside) - raster.own(normals)
         return dr.exp(-dr.squared_norm(turn) / NORMAL_SPREAD**2)
 
     def read(lane: mi.UInt32, inside: mi.Bool) -> mi.Vector4f:
@@ -80,7 +79,7 @@ def variances(raster: Raster, tally: Tally, spp: int) -> tuple[mi.Float, mi.Floa
         # Smoothing would leave a blot where all the next pixels missed a shaft.
         noise = (haze.variance * scale) & (scale < dr.inf)
         shown += (raster.around(noise) + raster.around(noise, FAR)) / 2
-    own = dr.gather(mi.Vector4f, table, mi.UInt32(raster.pixel))
+    own = raster.own(table)
     return own.x + own.y, dr.select(shown > 0, shown, 0)
 
 

@@ -9,7 +9,7 @@ from neural_radiosity.base.backend import grey
 from neural_radiosity.transport.light import Source
 from neural_radiosity.transport.packets import where
 
-from .raster import Raster
+from .raster import Raster, packed
 
 STRIDES = (1, 2, 4, 8, 1)
 # Pixels further apart than this never meet.
@@ -22,11 +22,6 @@ DISTANCE_SPREAD = 0.2  # relative, for each pixel between them
 FAINTEST_TINT = 1e-3
 # A sample may be this many times as bright as its surroundings, and still pass for noise.
 CONTRAST = 48.0
-
-
-def _packed(colour: mi.Vector3f, fourth: mi.Float) -> mi.Float:
-    """Four values to a pixel, side by side in memory, so that one load fetches them."""
-    return dr.ravel(mi.Vector4f(*colour, fourth))
 
 
 def _exchange(
@@ -82,11 +77,11 @@ def denoise(
     relative = (variance / grey(dr.square(divisor))) & dr.any(tinted)
     # A few samples often miss the light that their neighbours find.
     relative = dr.maximum(relative, raster.around(relative))
-    light = _packed((traced / divisor) & tinted, deviations**2 * relative)
-    forms = _packed(source.normal, dr.log(source.distance + 1e-30))
-    tints = _packed(source.tint & tinted, 3 * dr.square(largest_step / grey(divisor)))
+    light = packed((traced / divisor) & tinted, deviations**2 * relative)
+    forms = packed(source.normal, dr.log(source.distance + 1e-30))
+    tints = packed(source.tint & tinted, 3 * dr.square(largest_step / grey(divisor)))
     for stride in STRIDES:
         dr.eval(light, forms, tints)
         light = _exchange(raster, dr.opaque(mi.Int32, stride), light, forms, tints)
-    smoothed = dr.gather(mi.Vector4f, light, mi.UInt32(raster.pixel))
+    smoothed = raster.own(light)
     return dr.select(tinted, smoothed.xyz * divisor, traced)

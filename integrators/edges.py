@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from .raster import Raster
+from .raster import Raster, packed
 
 DIRECTIONS = ((1, 0), (0, 1), (1, 1), (1, -1))
 # A line's misfit counts for this much, beside the noise of the two pixels that it joins.
@@ -54,9 +54,9 @@ def calm(raster: Raster, colour: mi.Vector3f, variance: mi.Float, kept: mi.Float
 
     ``variance`` is that of one sample, summed over the channels, and a pixel has ``kept`` of it.
     """
-    table = dr.ravel(mi.Vector4f(*colour, kept * _believable(raster, variance)))
+    table = packed(colour, kept * _believable(raster, variance))
     dr.eval(table)
-    own = dr.gather(mi.Vector4f, table, mi.UInt32(raster.pixel))
+    own = raster.own(table)
 
     lines = [_Line.through(raster, table, own, *direction) for direction in DIRECTIONS]
     misfits = dr.ravel(mi.Vector4f([line.misfit for line in lines]))

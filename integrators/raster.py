@@ -11,6 +11,11 @@ import drjit as dr
 import mitsuba as mi
 
 
+def packed(colour: mi.Vector3f, fourth: mi.Float) -> mi.Float:
+    """Four values to a pixel, side by side in memory, so that one load fetches them."""
+    return dr.ravel(mi.Vector4f(*colour, fourth))
+
+
 @dataclass
 class Raster:
     """The size of a picture whose pixels are lanes, row by row."""
@@ -23,6 +28,10 @@ class Raster:
     def of(width: int, height: int) -> Raster:
         across, down = (dr.opaque(mi.Int32, side) for side in (width, height))
         return Raster(across, down, dr.arange(mi.Int32, width * height))
+
+    def own(self, table: mi.Float) -> mi.Vector4f:
+        """Each pixel's values in a ``packed`` table."""
+        return dr.gather(mi.Vector4f, table, mi.UInt32(self.pixel))
 
     def shifted(self, right: mi.Int32 | int, down: mi.Int32 | int) -> tuple[mi.UInt32, mi.Bool]:
         """The lane at this offset from each pixel, and whether it exists."""

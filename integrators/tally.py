@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -31,7 +30,7 @@ class Estimate:
 class Tally:
     """Sums for each pixel. Those of two rounds of samples can be added."""
 
-    rows: Any
+    rows: list[mi.Float]
 
     @staticmethod
     def of(shots: Shots) -> Tally:
