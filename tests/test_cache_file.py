@@ -64,24 +64,23 @@ def test_format_1_opens_renders_and_resumes():
     assert trainer.steps == 601
 
 
-def test_format_2_opens_renders_and_resumes():
-    scene = mi.load_dict(glossy_room())
-    image = render(scene, RadianceCache.load(FORMAT_2), 8192)
-    assert_agrees(image, np.load(FORMAT_2.with_name("format-2-auto.npy")), 0.01)
+@pytest.mark.parametrize(
+    ("file", "describe", "spp", "steps"),
+    [
+        (FORMAT_2, glossy_room, 8192, 601),
+        (FORMAT_3, lambda: turned(glossy_room()), 8192, 601),
+        (FORMAT_5, lambda: under_a_veil(bumpy(VEIL)), 1024, 301),
+    ],
+    ids=["2", "3", "5"],
+)
+def test_a_format_opens_renders_and_resumes(file, describe, spp, steps):
+    scene = mi.load_dict(describe())
+    image = render(scene, RadianceCache.load(file), spp)
+    assert_agrees(image, np.load(file.with_name(f"{file.stem}-auto.npy")), 0.01)
     assert_agrees(image, path_traced(scene, 2048))
-    trainer = Trainer.resume(scene, FORMAT_2, steps=1000)
+    trainer = Trainer.resume(scene, file, steps=1000)
     trainer.step()
-    assert trainer.steps == 601
-
-
-def test_format_3_opens_renders_and_resumes():
-    scene = mi.load_dict(turned(glossy_room()))
-    image = render(scene, RadianceCache.load(FORMAT_3), 8192)
-    assert_agrees(image, np.load(FORMAT_3.with_name("format-3-auto.npy")), 0.01)
-    assert_agrees(image, path_traced(scene, 2048))
-    trainer = Trainer.resume(scene, FORMAT_3, steps=1000)
-    trainer.step()
-    assert trainer.steps == 601
+    assert trainer.steps == steps
 
 
 def test_format_4_opens_renders_and_resumes():
@@ -92,16 +91,6 @@ def test_format_4_opens_renders_and_resumes():
     trainer.step()
     assert trainer.steps == 301
     assert_agrees(render(scene, trainer.cache, 8192), image, 0.02)
-
-
-def test_format_5_opens_renders_and_resumes():
-    scene = mi.load_dict(under_a_veil(bumpy(VEIL)))
-    image = render(scene, RadianceCache.load(FORMAT_5), 1024)
-    assert_agrees(image, np.load(FORMAT_5.with_name("format-5-auto.npy")), 0.01)
-    assert_agrees(image, path_traced(scene, 2048))
-    trainer = Trainer.resume(scene, FORMAT_5, steps=1000)
-    trainer.step()
-    assert trainer.steps == 301
 
 
 def test_light_still_passes_the_bumpy_veils_of_format_4(tmp_path):
