@@ -10,7 +10,13 @@ from helpers import area, assert_agrees, camera, film, glossy_room, place, rende
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning, adaptive, frame
+from neural_radiosity import (
+    NeuralRadiosityIntegrator,
+    NeuralRadiosityWarning,
+    adaptive,
+    canvas,
+    frame,
+)
 from neural_radiosity.fireflies import Clipping
 from neural_radiosity.groups import Groups
 from neural_radiosity.raster import Raster
@@ -70,7 +76,9 @@ def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
 
 
 def test_a_thorough_frame_searches_for_more_specks_in_all_other_pixels():
-    assert np.argwhere(speck(64) == 0).tolist() == [[7, 7]]
+    counts = speck(64)
+    assert np.argwhere(counts == 0).tolist() == [[7, 7]]
+    assert 32 < 8 * counts.mean() <= 48  # in groups of 8, after a first round of 16
 
 
 def test_a_patch_of_haze_whose_samples_all_missed_a_shaft_gets_more():
@@ -123,6 +131,9 @@ def test_the_groups_of_a_pixel_are_stratified_together(ordered):
 
 
 def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
+    # The filters alone would lessen the noise.
+    monkeypatch.setattr(canvas, "denoise", lambda raster, noisy, *_: noisy)
+    monkeypatch.setattr(canvas, "calm", lambda raster, colour, *_: colour)
     scene = mi.load_dict(glossy_room())
     cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
 
