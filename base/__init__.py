@@ -1,1 +1,1 @@
-"""What every floor shares: errors, files, images, and the ties to Mitsuba and Dr.Jit. Internal."""
+"""What all folders share: errors, files, images, and the ties to Mitsuba and Dr.Jit. Internal."""

@@ -59,6 +59,18 @@ def channel_count() -> int:
     return dr.size_v(mi.Spectrum)
 
 
-def grey(colour: mi.Spectrum) -> mi.Float:
-    """The mean of the channels. ``dr.mean`` would compile the number of lanes into its kernel."""
-    return dr.sum(colour) / len(colour)
+def backend_name() -> str:
+    """That of the current variant: llvm, cuda or metal."""
+    return mi.variant().partition("_")[0]
+
+
+def is_gpu() -> bool:
+    return backend_name() not in ("llvm", "scalar")
+
+
+def require_not_frozen() -> None:
+    if dr.flag(dr.JitFlag.FreezingScope):
+        raise NeuralRadiosityError(
+            "neural_radiosity cannot run inside dr.freeze, because it inspects the scene before "
+            "each render. Call it outside: it freezes its own kernels."
+        )

@@ -15,9 +15,13 @@ from typing import BinaryIO
 from .errors import NeuralRadiosityError
 
 PathLike = str | os.PathLike
-
+RETRY_SECONDS = (0, 0.05, 0.2, 0.75)  # before each attempt to replace a file
 
 DRAFT_NAME = re.compile(r"\.draft-[0-9a-f]{8}(\.[^.]*)?")
+
+
+class WriteError(NeuralRadiosityError):
+    """A file could not be written, and whatever had its name is untouched."""
 
 
 def _lock(file: BinaryIO) -> None:
@@ -46,8 +50,17 @@ def _draft_of(path: Path) -> Path:
     return path.with_name(f".draft-{secrets.token_hex(4)}{path.suffix}")
 
 
-def _cannot_write(path: PathLike, reason: object) -> NeuralRadiosityError:
-    return NeuralRadiosityError(f"Cannot write '{path}': {reason}. Choose another path.")
+def _cannot_write(path: PathLike, reason: object) -> WriteError:
+    return WriteError(f"Cannot write '{path}': {reason}. Choose another path.")
+
+
+def _rename(draft: Path, target: Path, name: PathLike) -> None:
+    """Windows refuses this while another program, such as a virus scanner, has the target open."""
+    for pause in RETRY_SECONDS:
+        time.sleep(pause)
+        with contextlib.suppress(PermissionError):
+            return os.replace(draft, target)
+    raise _cannot_write(name, "another program holds it open, or it may not be replaced")
 
 
 def require_writable(path: PathLike) -> None:
@@ -91,9 +104,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
             if sys.platform == "win32":
                 file.close()
-            os.replace(draft, target)
+            _rename(draft, target, path)
     except OSError as error:
-        raise NeuralRadiosityError(
+        raise WriteError(
             f"Cannot write '{path}': {error.strerror or error}. Free some space or choose another "
             "path; an earlier file of that name is untouched."
         ) from error

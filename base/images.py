@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -45,15 +44,17 @@ def write_image(path: PathLike, image: mi.Bitmap | mi.TensorXf | np.ndarray) -> 
     """Linear EXR or 8-bit sRGB PNG, by the path's suffix."""
     require_image_path(path)
     bitmap = image if isinstance(image, mi.Bitmap) else mi.Bitmap(np.array(image, np.float32))
-    if Path(path).suffix.lower() == ".png":
+    if is_png := Path(path).suffix.lower() == ".png":
         bitmap = bitmap.split()[0][1]
         layout = mi.Bitmap.PixelFormat.RGBA if bitmap.has_alpha() else mi.Bitmap.PixelFormat.RGB
         bitmap = bitmap.convert(layout, mi.Struct.Type.UInt8, True)
-    with replacing(path) as draft, spare_thread():
-        try:
-            bitmap.write(str(draft))
-        except RuntimeError as error:
-            raise OSError(errno.EIO, str(error).splitlines()[0]) from error
+    # By way of memory, because Mitsuba does not report a failure to flush a file.
+    stream, formats = mi.MemoryStream(), mi.Bitmap.FileFormat
+    with spare_thread():
+        bitmap.write(stream, formats.PNG if is_png else formats.OpenEXR)
+    stream.seek(0)
+    with replacing(path) as draft:
+        draft.write_bytes(stream.read(stream.size()))
 
 
 def rgb(image: mi.TensorXf | np.ndarray) -> np.ndarray:

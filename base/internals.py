@@ -60,7 +60,7 @@ class AdjustedAdam(Adam):
 
 
 @dataclass
-class _Team:
+class _OptimizerGroup:
     """Several optimisers, with the two members through which ``GradScaler`` drives one."""
 
     members: list[Optimizer]
@@ -83,7 +83,7 @@ class LossScaler(GradScaler):
         self.it = mi.UInt32(0)
 
     def step_all(self, optimizers: list[Optimizer]) -> None:
-        self.step(_Team(optimizers), eval=False)
+        self.step(_OptimizerGroup(optimizers), eval=False)
 
 
 # Mitsuba's objects
@@ -134,8 +134,8 @@ def fixed_parameters(source: mi.Object) -> set[str]:
     return {name for name, each in flags.items() if each & mi.ParamFlags.NonDifferentiable}
 
 
-def backpropagator(walk: Callable[..., Any]) -> Any:
-    """An integrator whose ``render_backward`` and ``render_forward`` call ``walk``.
+def backpropagator(trace: Callable[..., Any]) -> Any:
+    """An integrator whose ``render_backward`` and ``render_forward`` call ``trace``.
 
     That takes a sampler, a pixel's rays one after another, and their adjoint radiance or None.
     """
@@ -144,7 +144,7 @@ def backpropagator(walk: Callable[..., Any]) -> Any:
     class Backpropagator(RBIntegrator):
         def sample(self, mode: Any, sampler: Any, ray: Any, **others: Any) -> tuple[Any, ...]:
             needed = mode != dr.ADMode.Primal
-            result = walk(sampler, mi.Ray3f(ray), others["\u03b4L"]) if needed else mi.Spectrum(0)
+            result = trace(sampler, mi.Ray3f(ray), others["\u03b4L"]) if needed else mi.Spectrum(0)
             return result, mi.Bool(False), [], None
 
     return Backpropagator(mi.Properties())
@@ -192,7 +192,7 @@ def reset_sampler(sensor: mi.Sensor) -> None:
     sensor.sampler().seed(0, 1)
 
 
-def settle(sensor: mi.Sensor) -> None:
+def prepare_sensor(sensor: mi.Sensor) -> None:
     """Put the sensor in the state that later frames will find, so that they compile nothing."""
     reset_sampler(sensor)
     if "to_world" in mi.traverse(sensor):

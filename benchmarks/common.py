@@ -18,8 +18,8 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.animation.camera_path import Pose, sensor_matrix
 from neural_radiosity.base.internals import llvm_major_version
-from neural_radiosity.camera_path import Pose, sensor_matrix
 from neural_radiosity.cli.experiment import kept, view_checksum
 from neural_radiosity.cli.measure import reference_halves, render
 from neural_radiosity.scenes.loading import load_scene

@@ -12,7 +12,7 @@ import numpy as np
 from common import Case, camera, open_case, parser, scene_files, table, traced_reference, trained
 
 from neural_radiosity import NeuralRadiosityIntegrator
-from neural_radiosity.camera_path import sensor_pose
+from neural_radiosity.animation.camera_path import sensor_pose
 from neural_radiosity.cli.measure import render
 from neural_radiosity.train.metrics import image_errors
 

@@ -49,7 +49,7 @@ def _timed(work: Callable[[], object]) -> float:
 
 
 class DenoisedPath:
-    """Compilation and the denoiser's set-up are not timed. ``sensor`` has the rival's sampler."""
+    """Compilation and the denoiser's set-up are not timed. ``sensor`` has path's sampler."""
 
     def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
         width, height = sensor.film().size()

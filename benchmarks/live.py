@@ -16,7 +16,7 @@ from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.viewer.camera import View
 from neural_radiosity.viewer.screen import Screen
-from neural_radiosity.viewer.studio import Studio
+from neural_radiosity.viewer.session import Session
 
 WINDOW = (1280, 720)
 WARM_UP, MEASURED = 3.0, 3.0
@@ -49,24 +49,24 @@ def edits(seconds: float) -> list[list]:
 
 def frame_rate(name: str, source: str | Path, folder: Path) -> list:
     scene, shown = load_scene(source), []
-    studio = Studio(scene, scene.sensors()[0], None, folder, Options())
-    start = studio.camera.start
+    session = Session(scene, scene.sensors()[0], None, folder, Options())
+    start = session.camera.start
     screen = Screen(start, lambda image, _: shown.append((perf_counter(), image.shape[1])))
-    studio.screens.append(screen)
+    session.screens.append(screen)
     began, steps = None, 0
     while began is None or perf_counter() < began + WARM_UP + MEASURED:
         screen.view = View((0.3 * np.sin(perf_counter()), 0, 0), start.target, start.up, WINDOW)
-        studio.tick()
-        if began is None and studio.trainer.steps > 1:
+        session.tick()
+        if began is None and session.trainer.steps > 1:
             began = perf_counter()
         if began is not None and perf_counter() < began + WARM_UP:
-            steps = studio.trainer.steps
+            steps = session.trainer.steps
     widths = [width for time, width in shown if time > began + WARM_UP]
     return [
         name,
         len(widths) / MEASURED,
         int(np.median(widths)),
-        (studio.trainer.steps - steps) / MEASURED,
+        (session.trainer.steps - steps) / MEASURED,
     ]
 
 

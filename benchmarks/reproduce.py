@@ -15,14 +15,16 @@ import numpy as np
 from common import Case, camera, machine, open_case, parser, scene_files, table, traced_reference
 
 from neural_radiosity import NeuralRadiosityIntegrator
-from neural_radiosity.camera_path import sensor_pose, sway
+from neural_radiosity.animation.camera_path import sensor_pose, sway
 from neural_radiosity.cli import figures
 from neural_radiosity.cli.experiment import Arrays, kept, measured_run
 from neural_radiosity.cli.measure import render
-from neural_radiosity.nn.model import Parts
-from neural_radiosity.train import RenderingEquation, Trainer, estimate, losses
+from neural_radiosity.nn.networks import Parts
+from neural_radiosity.train import RenderingEquation, Trainer, losses
+from neural_radiosity.train import equation as sides
+from neural_radiosity.train.equation import Estimator, estimate_rhs, evaluate_lhs
 from neural_radiosity.train.metrics import image_errors
-from neural_radiosity.transport.guiding import Guide, guided_share
+from neural_radiosity.transport.scatter import Guide
 
 PAPER_SCENES = ("veach-ajar", "veach-bidir", "staircase2", "living-room")
 LOSSES = ("semi-gradient", "full-gradient")
@@ -35,17 +37,17 @@ Run = dict[str, Any]
 
 def rhs_variances(case: Case, trainer: Trainer) -> list[float]:
     """Relative variance of one right-hand-side sample, without and with the trained guide."""
-    equation = RenderingEquation(case.scene, trainer.settings, trainer.cache.model)
+    solution, context = trainer.cache.solution, trainer.context
+    equation = RenderingEquation(case.scene, trainer.settings)
     for seed in range(4):  # the walks need a few steps to spread
         points = equation.sample_points(2**16, seed)
-    weights, share = equation.weights, trainer.settings.guided_share
-    lhs = Parts.of(equation.lhs(weights, points)).total()
-    mixture = equation.model.guide(points.query, points.active)
-    guide = Guide(mixture, guided_share(points.si, points.diffuseness, share))
+    lhs = Parts.of(evaluate_lhs(solution, points)).total()
+    share = trainer.settings.guided_share * points.diffuse_share
+    guide = Guide.at(points.si, solution.guide(points.query, points.active), share)
     dr.eval(guide)
     variances = []
     for each in (None, guide):
-        rhs = equation.estimate_rhs(weights, points, 8, 2, attached=False, guide=each)
+        rhs = estimate_rhs(context, solution, points, Estimator(8, 2, attached=False), each)
         x, y = (Parts.of(rows).total() for rows in rhs.buffers)
         squared = np.array(losses.l2(x - y, lhs))[np.array(guide.share) > 0]
         variances.append(4 * float(squared.mean()) / 2)
@@ -56,11 +58,11 @@ def step_times(case: Case) -> list[float]:
     """Median ms per step, in turns: semi-gradient fused, semi-gradient batched, full gradient."""
     trainers = []
     for loss, widest in (
-        ("semi-gradient", estimate.WIDEST_FUSED),
+        ("semi-gradient", sides.WIDEST_FUSED),
         ("semi-gradient", 0),
         ("full-gradient", 0),
     ):
-        with mock.patch.object(estimate, "WIDEST_FUSED", widest):
+        with mock.patch.object(sides, "WIDEST_FUSED", widest):
             trainers.append(trainer := Trainer(case.scene, loss=loss, steps=1000, **BATCH))
             for _ in range(10):  # later steps replay what these record
                 trainer.step()

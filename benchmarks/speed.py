@@ -23,8 +23,8 @@ from common import (
 from denoiser import DenoisedPath
 
 from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
+from neural_radiosity.animation.camera_path import Pose, sensor_pose
 from neural_radiosity.base.images import for_display
-from neural_radiosity.camera_path import Pose, sensor_pose
 from neural_radiosity.cli.measure import path_tracer
 from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train.metrics import EPSILON, image_errors
@@ -83,8 +83,8 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     early = race(scene, {"ours": (NeuralRadiosityIntegrator(short), plain, SPP)}, 1)["ours"][0][0]
     attempts = {}
     for sampler in best_samplers(scene, pose):
-        rival = DenoisedPath(plain, camera(pose, *SIZE, "box", sampler))
-        attempts[sampler] = rival.render_for(scene, cache.training["seconds"] + frame)
+        baseline = DenoisedPath(plain, camera(pose, *SIZE, "box", sampler))
+        attempts[sampler] = baseline.render_for(scene, cache.training["seconds"] + frame)
     sampler = min(attempts, key=lambda each: score(attempts[each][0], reference)[0])
     theirs, their_spp = attempts[sampler]
     for label, picture in (("ours", image), ("denoised", theirs)):
@@ -92,7 +92,7 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     error, brightness = score(image, reference)
     their_error, their_brightness = score(theirs, reference)
     if not 0.8 < their_brightness < 1.25:
-        raise SystemExit(f"The rival's picture of {name} is broken: see {args.output}.")
+        raise SystemExit(f"The baseline's picture of {name} is broken: see {args.output}.")
     return {
         "scene": name,
         "ours": error,
@@ -103,7 +103,7 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
         "frame (path's spp)": 2 * frame / times["path"][1],
         "set-up (s)": cache.training["setup_seconds"],
         "a third of the time": score(early, reference)[0] / error,
-        "rival": f"{sampler}, {their_spp} spp",
+        "baseline": f"{sampler}, {their_spp} spp",
     }
 
 

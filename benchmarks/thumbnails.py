@@ -24,7 +24,7 @@ from views import reverse_view
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.cli.measure import path_tracer, render
 from neural_radiosity.scenes.graph import read_graph
-from neural_radiosity.scenes.support import scatters
+from neural_radiosity.scenes.media import scatters
 from neural_radiosity.train.metrics import image_errors
 
 SPP = 64
@@ -42,10 +42,10 @@ def against_path(case: Case, cache: Path) -> Row:
     runners = {
         mode: (NeuralRadiosityIntegrator(cache, mode=mode), case.sensor, SPP) for mode in modes
     }
-    rival = "volpath" if scatters(read_graph(case.scene)) else "path"
+    baseline = "volpath" if scatters(read_graph(case.scene)) else "path"
     for sampler in SAMPLERS:
         sensor = with_sampler(case.sensor, sampler)
-        runners[sampler] = path_tracer(sensor, rival), sensor, SPP
+        runners[sampler] = path_tracer(sensor, baseline), sensor, SPP
     results = race(case.scene, runners, rounds=2)
     errors = {name: mean_error(images, case.halves) for name, (images, _) in results.items()}
     costs = {name: errors[name] * seconds for name, (_, seconds) in results.items()}

@@ -6,7 +6,7 @@ import mitsuba as mi
 import numpy as np
 from common import DEFAULT_SIZE, Case, camera
 
-from neural_radiosity.camera_path import look_at, sensor_pose
+from neural_radiosity.animation.camera_path import look_at, sensor_pose
 
 TURN = np.radians(145)
 DOWNWARD = 0.4  # furniture is harder than a bare wall

@@ -14,7 +14,7 @@ from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.backend import DEFAULT_VARIANT, variant_problem
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.settings import PRESETS, Settings
-from neural_radiosity.transport.strategies import MODES
+from neural_radiosity.transport.modes import MODES
 
 SCENE_HELP = f"a Mitsuba XML file, or one of {', '.join(BUNDLED)}"
 SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
@@ -82,6 +82,11 @@ def add_training_arguments(parser: argparse.ArgumentParser, without: tuple[str, 
 def given_settings(args: argparse.Namespace) -> dict[str, Any]:
     names = (*SETTINGS, "preset")
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def given_budget(args: argparse.Namespace) -> dict[str, Any]:
+    budget = {"train_time": args.time, "train_steps": args.steps}
+    return {} if (args.time, args.steps) == (None, None) else budget
 
 
 def open_scene(args: argparse.Namespace) -> mi.Scene:

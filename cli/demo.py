@@ -14,7 +14,7 @@ from neural_radiosity.train.metrics import image_errors
 from . import arguments, figures, measure
 from .train import Monitor
 
-SPP = 16
+SPP = 16  # of our frame; its time is what path gets
 BUNDLED_DEFINES = {"resx": "640", "resy": "480", "sampler": "multijitter"}
 
 
@@ -42,13 +42,12 @@ def run(args: argparse.Namespace) -> None:
 
     ours, our_time = measure.timed_render(scene, NeuralRadiosityIntegrator(cache), SPP)
     traced, path_spp, path_time = measure.path_at_equal_time(scene, our_time)
-    halves = (
-        measure.reference_halves(scene, sensor, args.reference_spp) if args.reference_spp else None
-    )
+    spp = args.reference_spp
+    halves = measure.reference_halves(scene, sensor, spp) if spp else None
 
-    panels, rival = [], measure.rival_name(scene)
+    panels, baseline = [], measure.baseline_name(scene)
     for name, image, spp, seconds in (
-        (rival, traced, path_spp, path_time),
+        (baseline, traced, path_spp, path_time),
         ("neural_radiosity", ours, SPP, our_time),
     ):
         line = f"{spp} spp, {seconds * 1000:.0f} ms"
@@ -57,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
         print(f"{name:<18}{line}")
         panels.append((f"{name}\n{line}", image))
     if halves is not None:
-        panels.append((f"{rival}, converged\n{args.reference_spp} spp", halves.mean(axis=0)))
+        panels.append((f"{baseline}, converged\n{args.reference_spp} spp", halves.mean(axis=0)))
     caption = f"The cache trained once, for {trainer.seconds:.0f} s, and serves every view."
     figures.picture_grid(picture, [panels], caption)
     print(f"Wrote {picture} and {folder / 'cache.npz'}.")

@@ -17,7 +17,7 @@ from tqdm import tqdm
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
 from neural_radiosity.base.files import replacing
 from neural_radiosity.base.images import read_image, rgb
-from neural_radiosity.scenes.reading import Reading
+from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.metrics import image_errors
 
@@ -44,7 +44,8 @@ def kept(path: Path, recipe: dict[str, Any], make: Callable[[], Arrays]) -> Arra
 
 def view_checksum(scene: mi.Scene, sensor: mi.Sensor) -> int:
     """Changes with the scene, the camera and the film."""
-    tables = [np.sort(table, axis=0).round(4) + 0 for table in Reading(scene).fingerprint.values()]
+    fingerprint = SceneSnapshot(scene).fingerprint
+    tables = [np.sort(table, axis=0).round(4) + 0 for table in fingerprint.values()]
     camera = sensor.sample_ray_differential(0, 0.5, mi.Point2f([0, 1], [0, 1]), mi.Point2f(0.25))[0]
     film = f"{mi.variant()} {sensor.film().crop_size()} {sensor.film().rfilter()}"
     numbers = b"".join(np.array(array).tobytes() for array in (*tables, camera.o, camera.d))

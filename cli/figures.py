@@ -12,8 +12,8 @@ from neural_radiosity.base.images import for_display
 
 Panel = tuple[str, np.ndarray]  # a title, and radiance (H, W, 3) or a relative error (H, W)
 
-PANEL_INCHES = 4.0
-ERROR_RANGE = 0.5
+PANEL_INCHES = 4.0  # the width of one picture
+ERROR_RANGE = 0.5  # the relative error at the ends of the colour scale
 METRICS = {"mse": "MSE", "mape": "MAPE", "relmse": "RelMSE"}
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
 from neural_radiosity.base.images import require_image_path, write_image
-from neural_radiosity.nn.archive import Archive, read_archive
-from neural_radiosity.nn.cache import from_archive
+from neural_radiosity.cache.file import Archive, read_archive
+from neural_radiosity.cache.radiance_cache import from_archive
 from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.train.metrics import image_errors, relative_error_map
 
@@ -53,7 +53,7 @@ def describe(archive: Archive) -> dict[str, str]:
         state: f"{training['steps']} steps in {training['seconds']:.1f} s",
         "resumable": "yes" if archive.group("optimizer") else "no",
         "brightness": f"{check[0]:.1%} +- {check[1]:.1%} of traced paths" if check else "unchecked",
-        "mishaps": f"{training['dropped_samples']} non-finite samples dropped, "
+        "faults": f"{training['dropped_samples']} non-finite samples dropped, "
         f"{training.get('recoveries', 0)} recoveries from divergence",
         "architecture": _listing(architecture),
         "settings": _listing(

@@ -15,7 +15,7 @@ from neural_radiosity.base.internals import reset_sampler
 from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.scenes.graph import objects_of, read_graph
 
-SAMPLES_PER_PASS = 2**22
+SAMPLES_PER_PASS = 2**22  # bounds the memory of a reference
 # With few stratified samples, no number may be large enough to end a trapped path, while roulette
 # raises its weight at every bounce. Media need the longer paths.
 LONGEST_PATHS = {"path": 128, "volpath": 1024}
@@ -42,7 +42,7 @@ def timed_render(
     return image, min(times)
 
 
-def rival_name(scene: mi.Scene) -> str:
+def baseline_name(scene: mi.Scene) -> str:
     return "volpath" if objects_of(read_graph(scene), mi.Medium) else "path"
 
 
@@ -54,7 +54,7 @@ def path_tracer(sensor: mi.Sensor, name: str = "path") -> mi.Integrator:
 
 def path_at_equal_time(scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int, float]:
     """The picture that ``path`` makes in about ``seconds``, its samples per pixel, and its time."""
-    integrator, spp = path_tracer(scene.sensors()[0], rival_name(scene)), 4
+    integrator, spp = path_tracer(scene.sensors()[0], baseline_name(scene)), 4
     for _ in range(2):
         wanted = spp * seconds / timed_render(scene, integrator, spp, repeats=1)[1]
         side = max(1, math.isqrt(round(wanted)))  # stratified samplers take only such products
@@ -69,7 +69,7 @@ def reference_halves(
     """Two independent path-traced pictures with at least ``spp`` samples per pixel together."""
     half = -(-spp // 2)
     passes = -(-half // max(1, SAMPLES_PER_PASS // int(np.prod(sensor.film().crop_size()))))
-    integrator, sums = path_tracer(sensor, rival_name(scene)), [np.zeros(()), np.zeros(())]
+    integrator, sums = path_tracer(sensor, baseline_name(scene)), [np.zeros(()), np.zeros(())]
     for index in tqdm(range(2 * passes), "Reference", unit="pass", disable=not progress):
         image = render(scene, integrator, -(-half // passes), 1000 + index, sensor)
         sums[index % 2] = sums[index % 2] + image

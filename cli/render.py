@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +11,7 @@ import mitsuba as mi
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.base.errors import warn
 from neural_radiosity.base.images import require_image_path, write_image
-from neural_radiosity.nn.vetting import load_and_vet
+from neural_radiosity.cache.radiance_cache import load_for_rendering
 from neural_radiosity.plugin import pick_sensor
 
 from . import arguments
@@ -32,8 +31,7 @@ def scene_options(scene: mi.Scene) -> dict[str, Any]:
     """What the scene's own integrator asks for, as arguments of ours."""
     integrator: Any = scene.integrator()
     if isinstance(integrator, NeuralRadiosityIntegrator):
-        options = scene.integrator()._renderer.options
-        return {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
+        return dict(vars(scene.integrator()._options))
     return {"hide_emitters": bool(getattr(integrator, "hide_emitters", False))}
 
 
@@ -46,15 +44,13 @@ def run(args: argparse.Namespace) -> None:
     require_image_path(args.output)
     scene = arguments.open_scene(args)
     sensor = pick_sensor(scene, args.sensor)
-    options = scene_options(scene)
+    options = scene_options(scene) | arguments.given_budget(args)
     if args.cache is not None:
-        options["cache"] = load_and_vet(args.cache)
+        options["cache"] = load_for_rendering(args.cache)
     if args.mode:
         options["mode"] = args.mode
-    if (args.time, args.steps) != (None, None):
-        options |= {"train_time": args.time, "train_steps": args.steps}
     integrator: Any = NeuralRadiosityIntegrator(**options)
-    integrator._renderer.progress = True
+    integrator._progress = True
     if _wraps_ours(scene.integrator()):
         if options == scene_options(scene):
             integrator = scene.integrator()

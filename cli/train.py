@@ -19,8 +19,7 @@ from neural_radiosity.train import Trainer
 
 from . import arguments
 
-PREVIEW_SECONDS = 5.0
-PREVIEW_SPP = 4
+PREVIEW_SECONDS, PREVIEW_SPP = 5.0, 4  # the least time between previews, and their samples
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,13 +10,13 @@ from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.files import require_writable
 from neural_radiosity.options import Options
 from neural_radiosity.plugin import pick_sensor
-from neural_radiosity.train.session import deferred_signals
-from neural_radiosity.viewer.studio import Studio
+from neural_radiosity.train.run import deferred_signals
+from neural_radiosity.viewer.session import Session
 
 from . import arguments
 from .render import scene_options
 
-IDLE_SECONDS = 0.05
+IDLE_SECONDS = 0.05  # the longest that an idle viewer takes to notice a signal
 
 
 def port_number(text: str) -> int:
@@ -48,18 +48,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_mitsuba_arguments(parser)
 
 
-def open_studio(args: argparse.Namespace) -> Studio:
+def open_session(args: argparse.Namespace) -> Session:
     scene = arguments.open_scene(args)
-    options = scene_options(scene)
-    if (args.time, args.steps) != (None, None):
-        options |= {"train_time": args.time, "train_steps": args.steps}
+    options = scene_options(scene) | arguments.given_budget(args)
     file = args.cache or options.get("cache")
     if file and not Path(file).exists():
         require_writable(file)
     named = args.sensor is not None or scene.sensors()
     home = pick_sensor(scene, args.sensor or 0) if named else None
     print("Preparing the scene.", flush=True)
-    return Studio(scene, home, Path(file) if file else None, Path(args.output), Options(**options))
+    return Session(scene, home, Path(file) if file else None, Path(args.output), Options(**options))
 
 
 def run(args: argparse.Namespace) -> None:
@@ -71,19 +69,19 @@ def run(args: argparse.Namespace) -> None:
     from neural_radiosity.viewer.page import Page, require_address
 
     require_address(args.host)
-    studio = open_studio(args)
+    session = open_session(args)
     with deferred_signals() as signals:
-        page = Page(studio, args.host, args.port)
+        page = Page(session, args.host, args.port)
         try:
             port, host = page.server.get_port(), f"[{args.host}]" if ":" in args.host else args.host
             if args.port not in (0, port):
                 print(f"Port {args.port} is busy.")
             print(f"Open http://{host}:{port} in a browser. Ctrl-C ends the viewer.", flush=True)
             while not signals:
-                if not studio.tick():
-                    studio.wake.wait(IDLE_SECONDS)
+                if not session.tick():
+                    session.wake.wait(IDLE_SECONDS)
                 page.update_status()
         finally:
             page.close()
-            if studio.keep_training():
-                print(f"Saved {studio.file} at step {studio.trainer.steps}.")
+            if session.keep_training():
+                print(f"Saved {session.file} at step {session.trainer.steps}.")

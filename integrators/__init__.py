@@ -1,10 +1,10 @@
 """Neural radiosity for Mitsuba 3. Importing this package registers the integrator."""
 
+from neural_radiosity.animation.flythrough import flythrough
 from neural_radiosity.base.errors import NeuralRadiosityError, NeuralRadiosityWarning
-from neural_radiosity.nn.cache import RadianceCache
+from neural_radiosity.cache.radiance_cache import RadianceCache
 
 from . import plugin as _plugin
-from .animation import flythrough
 from .plugin import NeuralRadiosityIntegrator
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Decides what can be differentiated, and runs the adjoint walk through Mitsuba's own film code."""
+"""Decides what can be differentiated, and traces adjoint paths with Mitsuba's own film code."""
 
 from __future__ import annotations
 
@@ -12,22 +12,32 @@ import numpy as np
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.internals import backpropagator, fixed_parameters
-from neural_radiosity.nn.model import Model
 from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
+from neural_radiosity.scenes.media import scatters
+from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import is_geometry
-from neural_radiosity.scenes.support import scatters
-from neural_radiosity.train.needs import has_hard_light
 from neural_radiosity.transport.adjoint import DARKEST_ALBEDO, Unknowns, differentiate
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.features import has_small_lights
 from neural_radiosity.transport.media import medium_of
 from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.solution import Solution
 
-LAMBERTIAN = ("SmoothDiffuse", "TwoSidedBRDF")
+LAMBERTIAN = ("SmoothDiffuse", "TwoSidedBRDF")  # the classes of a purely diffuse material
 
 
 def attached(node: Node) -> Iterator[tuple[Node, str]]:
     """The parameters, at or below ``node``, that take gradients."""
     for each in (node, *node.descendants()):
         yield from ((each, name) for name, value in each.values.items() if dr.grad_enabled(value))
+
+
+def warn_if_attached(graph: Node) -> None:
+    if any(attached(graph)):
+        warn(
+            "No gradient passes through the single samples that an integrator around "
+            "neural_radiosity takes. Give mi.render neural_radiosity itself."
+        )
 
 
 def _refuse(what: str, remedy: str) -> None:
@@ -54,6 +64,33 @@ def _may_be_dark(material: Node) -> bool:
     return any(np.min(np.array(dr.detach(colour))) < DARKEST_ALBEDO for colour in colours)
 
 
+def _holds(material: Node, kind: str) -> bool:
+    return any(node.object.class_name() == kind for node in (material, *material.descendants()))
+
+
+def _warn_about_unsampled_lobes(graph: Node) -> None:
+    """A delta lobe's derivative comes from its samples, which a blend or a mask may withhold."""
+    for shape in shape_nodes(graph):
+        material = shape.child("bsdf")
+        for node in (material, *material.descendants()) if material else ():
+            share = node.child("weight") or node.child("opacity")
+            if (
+                not share
+                or not any(attached(share))
+                or not node.object.flags() & mi.BSDFFlags.Delta
+            ):
+                continue
+            values = (dr.detach(each.values[name]) for each, name in attached(share))
+            at_limit = any(np.any(np.abs(np.array(value) - 0.5) >= 0.5) for value in values)
+            if at_limit or (node.child("weight") and material and _holds(material, "MaskBSDF")):
+                warn(
+                    "This gradient leaves out mirror, glass and null lobes where a blend's weight "
+                    "or a mask's opacity is exactly 0 or 1, and in a blend within or around a "
+                    "mask. Keep such values between 0.01 and 0.99."
+                )
+                return
+
+
 def _unknowns(graph: Node) -> Unknowns:
     materials: dict[mi.BSDF, bool] = {}
     some_dark = False
@@ -62,61 +99,73 @@ def _unknowns(graph: Node) -> Unknowns:
         # A shape's attributes reach the picture through its material.
         own = any(dr.grad_enabled(value) for value in shape.values.values())
         own |= any(isinstance(n.object, mi.Texture) and any(attached(n)) for _, n in shape.children)
-        if bsdf is not None and (own or any(attached(bsdf))):
+        # The weights of a Python plugin may take gradients without being listed.
+        if bsdf is not None and bsdf.has_python():
+            materials[bsdf.object] = False
+        elif bsdf is not None and (own or any(attached(bsdf))):
             kinds = (each.class_name() for each in (bsdf.object, *objects_of(bsdf, mi.BSDF)))
             materials[bsdf.object] = all(kind in LAMBERTIAN for kind in kinds)
             some_dark |= materials[bsdf.object] and (own or _may_be_dark(bsdf))
-    lights = (node for node in graph.descendants() if isinstance(node.object, mi.Emitter))
+    nodes = dict.fromkeys(graph.descendants())
+    lights = (node for node in nodes if isinstance(node.object, mi.Emitter))
     return Unknowns(
         tuple(each for each, lambertian in materials.items() if lambertian),
         some_dark,
         tuple(each for each, lambertian in materials.items() if not lambertian),
-        any(any(attached(node)) for node in lights),
+        tuple(n.object for n in nodes if n.object in materials and _holds(n, "MaskBSDF")),
+        tuple(n.object for n in nodes if n.object in materials and _holds(n, "BlendBSDF")),
+        any(node.has_python() or any(attached(node)) for node in lights),
     )
 
 
-def _with_solid_panes(graph: Node, model: Model) -> Model:
-    """Shadow rays carry no gradient of what they pass, so large lamps are left to the bounces."""
-    handling = model.handling
-    if not handling.clear_shadows or has_hard_light(graph.object, model.radius[0]):
-        return model
-    return replace(model, handling=replace(handling, clear_shadows=False))
+def _adjoint_context(context: SceneContext, solution: Solution) -> SceneContext:
+    """Shadow rays carry no gradient of what they pass, so large lamps are left to BSDF sampling."""
+    features, radius = context.features, solution.bounds.radius[0]
+    needed = features.transparent_shadows and has_small_lights(context.scene, radius)
+    return replace(context, features=replace(features, transparent_shadows=needed))
 
 
-def _say_what_is_left_out(unknowns: Unknowns, model: Model, sensor: mi.Sensor) -> None:
-    clear = any(each.flags() & mi.BSDFFlags.Null for each in unknowns.other_materials)
-    if model.caustics is not None and (unknowns.lights or unknowns.other_materials):
+def _say_what_is_left_out(
+    unknowns: Unknowns, context: SceneContext, solution: Solution, sensor: mi.Sensor
+) -> None:
+    transparent = any(each.flags() & mi.BSDFFlags.Null for each in unknowns.other_materials)
+    if solution.photon_map is not None and (unknowns.lights or unknowns.other_materials):
         warn(
             "This gradient leaves out how the scene's caustics change, since only paths from "
             "the lamps find them. Those of 'diffuse' materials alone would be complete."
         )
-    if clear and model.handling.clear_shadows:
+    if transparent and context.features.transparent_shadows:
         warn(
             "This gradient leaves out how panes and cut-outs shade small lamps. "
             "'prb' has it for area lamps."
         )
-    if clear and mi.has_flag(sensor.film().flags(), mi.FilmFlags.Alpha):
+    if transparent and mi.has_flag(sensor.film().flags(), mi.FilmFlags.Alpha):
         warn("This gradient leaves out the picture's alpha channel. Put the loss on its colours.")
 
 
-def differentiator(graph: Node, model: Model, sensor: mi.Sensor, hide_emitters: bool) -> Any:
+def differentiator(
+    snapshot: SceneSnapshot,
+    context: SceneContext,
+    solution: Solution,
+    sensor: mi.Sensor,
+    hide_emitters: bool,
+) -> Any:
     """An integrator with ``render_backward`` and ``render_forward`` for the scene as it is."""
     with dr.resume_grad():
-        _require_differentiable(graph, sensor)
-        unknowns = _unknowns(graph)
-    model = _with_solid_panes(graph, model)
-    _say_what_is_left_out(unknowns, model, sensor)
+        _require_differentiable(snapshot.graph, sensor)
+        _warn_about_unsampled_lobes(snapshot.graph)
+        unknowns = _unknowns(snapshot.graph)
+    context = _adjoint_context(context, solution)
+    _say_what_is_left_out(unknowns, context, solution, sensor)
 
-    def walk(sampler: mi.Sampler, ray: mi.Ray3f, adjoint: mi.Spectrum | None) -> mi.Spectrum:
-        spp, lane = (
-            dr.opaque(mi.UInt32, sampler.sample_count()),
-            dr.arange(mi.UInt32, dr.width(ray)),
-        )
+    def trace(sampler: mi.Sampler, ray: mi.Ray3f, adjoint: mi.Spectrum | None) -> mi.Spectrum:
+        spp = dr.opaque(mi.UInt32, sampler.sample_count())
+        lane = dr.arange(mi.UInt32, dr.width(ray))
         # A pixel's first number seeds all its samples, which are then stratified together.
         bits = dr.reinterpret_array(mi.UInt32, sampler.next_1d())
         samples = Samples.grouped(dr.gather(mi.UInt32, bits, lane // spp * spp), lane, spp)
         return differentiate(
-            graph.object, model, unknowns, ray, medium_of(sensor), samples, adjoint, hide_emitters
+            context, solution, unknowns, ray, medium_of(sensor), samples, adjoint, hide_emitters
         )
 
-    return backpropagator(walk)
+    return backpropagator(trace)

@@ -12,9 +12,9 @@ import mitsuba as mi
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.internals import loading_folder
-from neural_radiosity.nn.cache import RadianceCache
+from neural_radiosity.cache.radiance_cache import RadianceCache
 from neural_radiosity.train.settings import override
-from neural_radiosity.transport.strategies import MODES
+from neural_radiosity.transport.modes import MODES
 
 # Deeper limits change little, and converted scenes set them as a matter of course.
 NOTICEABLE_DEPTH = 10
@@ -43,10 +43,8 @@ class Options:
         is_cache = isinstance(cache, RadianceCache | str | os.PathLike | None)
         _require(is_cache, "cache", "a RadianceCache or the path of one", cache)
         _require(self.mode in tuple(MODES), "mode", f"one of {', '.join(MODES)}", self.mode)
-        for name in ("hide_emitters", "follow"):
-            _require(
-                isinstance(getattr(self, name), bool), name, "true or false", getattr(self, name)
-            )
+        for name, value in (("hide_emitters", self.hide_emitters), ("follow", self.follow)):
+            _require(isinstance(value, bool), name, "true or false", value)
         whole = numbers.Integral
         _require(isinstance(depth, whole) and depth >= -1, "max_depth", "-1 or more", depth)
         _require(isinstance(roulette, whole) and roulette > 0, "rr_depth", "1 or more", roulette)
@@ -59,6 +57,10 @@ class Options:
 
     def budget(self) -> dict[str, Any]:
         return {"time": self.train_time, "steps": self.train_steps}
+
+    def path_settings(self) -> tuple[str, bool, int]:
+        """What the kernel of a camera path depends on."""
+        return self.mode, self.hide_emitters, self.rr_depth
 
     def warn_about_depth(self) -> None:
         if 0 <= self.max_depth < NOTICEABLE_DEPTH:

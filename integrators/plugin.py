@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import abc
 import os
-from typing import Any
+from typing import Any, TypeAlias
 
 import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.backend import llvm_problem, require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
-from neural_radiosity.base.internals import on_variant_change
-from neural_radiosity.nn.cache import RadianceCache
+from neural_radiosity.base.internals import on_variant_change, prepare_sensor
+from neural_radiosity.cache.radiance_cache import RadianceCache
+from neural_radiosity.transport.media import vacuum
+from neural_radiosity.transport.samples import Samples
 
+from .gradients import differentiator, warn_if_attached
 from .options import Options, read_options
-from .renderer import Renderer
+from .provider import CacheProvider
+from .renderer import render_view, trace_rays
 
 PLUGIN_NAME = "neural_radiosity"
+Sensor: TypeAlias = "mi.Sensor | int"
+Seed: TypeAlias = "int | mi.UInt32"
 
 
 class NeuralRadiosityIntegrator(abc.ABC):  # noqa: B024
@@ -77,24 +83,28 @@ def _plugin_class() -> type:
     class Plugin(mi.SamplingIntegrator):
         def __init__(self, props: mi.Properties, options: Options) -> None:
             super().__init__(props)
-            self._renderer = Renderer(options)
+            # ``aov`` asks for the AOV names, and takes colours and gradients from whole renders.
+            self._is_wrapped = self._has_rendered = False
+            self._provider, self._options, self._progress = CacheProvider(options), options, False
 
         @property
         def cache(self) -> RadianceCache | None:
             """The cache of the latest render."""
-            return self._renderer.cache
+            return self._provider.cache
 
         def render(
             self,
             scene: mi.Scene,
-            sensor: mi.Sensor | int = 0,
-            seed: int | mi.UInt32 = 0,
+            sensor: Sensor = 0,
+            seed: Seed = 0,
             spp: int = 0,
             develop: bool = True,
             evaluate: bool = True,
         ) -> mi.TensorXf:
-            sensor = pick_sensor(scene, sensor)
-            self._renderer.render(scene, sensor, seed, spp)
+            sensor, self._has_rendered = pick_sensor(scene, sensor), True
+            with self._provider.provide(scene, sensor) as (_, context, solution):
+                prepare_sensor(sensor)
+                render_view(context, solution, sensor, self._options, seed, spp, self._progress)
             image = sensor.film().develop() if develop else mi.TensorXf()
             dr.schedule(image)
             if evaluate:
@@ -109,38 +119,49 @@ def _plugin_class() -> type:
             medium: mi.Medium | None = None,
             active: mi.Bool | bool = True,
         ) -> tuple[mi.Spectrum, mi.Bool, list[mi.Float]]:
-            return (*self._renderer.sample(scene, sampler, ray, medium, active), [])
+            """Independent estimates along ``ray``, for integrators that wrap this one."""
+            bits = dr.reinterpret_array(mi.UInt32, sampler.next_1d(active))
+            samples = Samples.grouped(bits, dr.arange(mi.UInt32, dr.width(ray, bits)))
+            start = vacuum() if medium is None else mi.MediumPtr(medium)
+            rays = ray, start, samples, mi.Bool(active)
+            with self._provider.provide(scene, None) as (snapshot, context, solution):
+                layers = trace_rays(context, solution, rays, self._options.path_settings())
+            if not (self._is_wrapped and self._has_rendered):
+                warn_if_attached(snapshot.graph)
+            return layers.total(), layers.opaque, []
+
+        def _differentiator(self, scene: mi.Scene, sensor: mi.Sensor) -> Any:
+            with self._provider.provide(scene, sensor) as light:
+                return differentiator(*light, sensor, self._options.hide_emitters)
 
         def render_forward(
-            self,
-            scene: mi.Scene,
-            params: Any,
-            sensor: mi.Sensor | int = 0,
-            seed: int | mi.UInt32 = 0,
-            spp: int = 0,
+            self, scene: mi.Scene, params: Any, sensor: Sensor = 0, seed: Seed = 0, spp: int = 0
         ) -> mi.TensorXf:
             sensor = pick_sensor(scene, sensor)
-            walker = self._renderer.differentiator(scene, sensor)
-            return walker.render_forward(scene, params, sensor, seed, spp)
+            return self._differentiator(scene, sensor).render_forward(
+                scene, params, sensor, seed, spp
+            )
 
         def render_backward(
             self,
             scene: mi.Scene,
             params: Any,
             grad_in: mi.TensorXf,
-            sensor: mi.Sensor | int = 0,
-            seed: int | mi.UInt32 = 0,
+            sensor: Sensor = 0,
+            seed: Seed = 0,
             spp: int = 0,
         ) -> None:
             sensor = pick_sensor(scene, sensor)
-            walker = self._renderer.differentiator(scene, sensor)
-            walker.render_backward(scene, params, grad_in, sensor, seed, spp)
+            self._differentiator(scene, sensor).render_backward(
+                scene, params, grad_in, sensor, seed, spp
+            )
 
         def aov_names(self) -> list[str]:
+            self._is_wrapped = True
             return []
 
         def to_string(self) -> str:
-            options = self._renderer.options
+            options = self._options
             return f"NeuralRadiosityIntegrator[mode = {options.mode}, cache = {options.cache}]"
 
         __repr__ = to_string
@@ -149,7 +170,7 @@ def _plugin_class() -> type:
     return NeuralRadiosityIntegrator.register(Plugin)
 
 
-def pick_sensor(scene: mi.Scene, sensor: mi.Sensor | int) -> mi.Sensor:
+def pick_sensor(scene: mi.Scene, sensor: Sensor) -> mi.Sensor:
     if not isinstance(sensor, int):
         return sensor
     count = len(scene.sensors())

@@ -1,1 +1,1 @@
-"""Encodings, networks, the radiance cache and its file. Internal."""
+"""Encodings and networks. Internal."""

@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.replay import own_copy
+from neural_radiosity.base.arrays import own_copy
 
 from . import mlp
 from .grid import HashGrid, Lookup
@@ -20,7 +20,7 @@ Evaluation = Literal["fused", "batched", "batched-half"]
 
 @dataclass
 class Query:
-    """A surface point as seen from one direction: all that the networks are told."""
+    """A point on a surface or in a medium, seen from one direction: the networks' input."""
 
     position: mi.Point3f
     normal: mi.Vector3f  # on the viewer's side
@@ -28,18 +28,23 @@ class Query:
     back: mi.Bool  # whether that is the back of the surface
     albedo: mi.Spectrum
     glossy: mi.Float  # 1 where radiance depends on the direction, else 0
-    facing: mi.Vector3f  # the normal without smoothing or bumps; in a medium, both are zero
+    geometric_normal: mi.Vector3f  # on the viewer's side, without smoothing or bumps
+    in_medium: mi.Bool  # where both normals are zero
 
     @staticmethod
     def nowhere() -> Query:
-        vectors = mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0)
-        return Query(*vectors, mi.Bool(False), mi.Spectrum(0), mi.Float(0), mi.Vector3f(0))
+        vectors, no = (mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0)), mi.Bool(False)
+        return Query(*vectors, no, mi.Spectrum(0), mi.Float(0), mi.Vector3f(0), mi.Bool(no))
 
 
 def as_weights(arrays: dict[str, np.ndarray]) -> Weights:
     weights = {key: mi.TensorXf(own_copy(x.ravel()), x.shape) for key, x in arrays.items()}
     dr.eval(weights)
     return weights
+
+
+def are_finite(weights: Weights) -> bool:
+    return all(np.isfinite(dr.sum(value.array)[0]) for value in weights.values())
 
 
 def contract(offset: mi.Vector3f) -> mi.Point3f:
@@ -82,7 +87,7 @@ class Field:
         evaluation: Evaluation,
     ) -> list[mi.Float]:
         table, *layers = (weights[key] for key in self.shapes())
-        # A NaN in a dead lane would poison the weights' gradient, even when multiplied by zero.
+        # A NaN in an inactive lane would reach the weights' gradient, even when multiplied by zero.
         normal = query.normal & active
         others = [*normal, *(value & active for value in other_inputs)]
         if evaluation == "fused":

@@ -95,6 +95,7 @@ class HashGrid:
 
     def _lattice(self, level: Level, span: range) -> Lattice:
         sides, dense = self._sides(level), self._vertices(level) <= level.table_size
+        # The primes are those of Müller et al.
         strides = (1, sides[0], sides[0] * sides[1]) if dense else (1, 2654435761, 805459861)
         # Lifting the lookup gives the two sides of a thin slab different cells.
         reach = [min(1, cells / FULL_LIFT_RESOLUTION) for cells in level.resolution]

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-LOBES = 8
-OUTPUTS_PER_LOBE = 5
-LOG_CONCENTRATION_RANGE = (math.log(0.05), math.log(5000))
+LOBES = 8  # as in the paper
+OUTPUTS_PER_LOBE = 5  # a logit, a log concentration and a direction
+LOG_CONCENTRATION_RANGE = (math.log(0.05), math.log(5000))  # from uniform to about a degree
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Lobe:
 
 @dataclass
 class Mixture:
-    """A density over world-space directions."""
+    """V(ω) = Σ λ κ exp(κ (μ·ω - 1)) / (2π (1 - exp(-2κ))), over world-space directions."""
 
     lobes: list[Lobe]
 

@@ -11,6 +11,7 @@ import mitsuba as mi
 import numpy as np
 from drjit import nn
 
+from neural_radiosity.base import backend
 from neural_radiosity.base.internals import array_type
 
 # A layer is one matrix whose last column is the bias.
@@ -33,14 +34,20 @@ def rectify(x: Any, leak: float) -> Any:
     return dr.maximum(x, leak * x if leak else 0)
 
 
-def unrolled_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]:
-    outputs = []
-    for row in range(layer.shape[0]):
+def looped_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]:
+    """A symbolic loop over the rows, so that the kernel grows with the width and not its square."""
+    rows, weights = layer.shape[0], layer.array
+
+    def add_row(row: mi.UInt32, outputs: Any) -> tuple[mi.UInt32, Any]:
         total = mi.Float(0)
         for column, value in enumerate(x):
-            total = dr.fma(dr.gather(mi.Float, layer.array, row * len(x) + column), value, total)
-        outputs.append(total)
-    return outputs
+            total = dr.fma(dr.gather(mi.Float, weights, row * len(x) + column), value, total)
+        outputs[row] = total
+        return row + 1, outputs
+
+    start = dr.zeros(mi.UInt32, dr.width(x)), dr.alloc_local(mi.Float, rows, mi.Float(0))
+    _, outputs = dr.while_loop(start, lambda row, _: row < rows, add_row, label="matrix product")
+    return [outputs[row] for row in range(rows)]
 
 
 def cooperative_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]:
@@ -50,8 +57,7 @@ def cooperative_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]
 def evaluate_fused(layers: Sequence[mi.TensorXf], x: list[mi.Float], leak: float) -> list[mi.Float]:
     """Evaluate within the caller's kernel, without gradients."""
     # On GPUs, cooperative vectors demand half precision and a recent driver.
-    on_cpu = dr.backend_v(mi.Float) == dr.JitBackend.LLVM
-    product = cooperative_product if on_cpu else unrolled_product
+    product = looped_product if backend.is_gpu() else cooperative_product
     for depth, layer in enumerate(layers):
         if depth:
             x = [rectify(value, leak) for value in x]

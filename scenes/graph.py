@@ -13,7 +13,7 @@ from neural_radiosity.base.internals import Members, member_reader
 
 # Parameters that steer Mitsuba's sampling and leave the light in the scene as it is.
 SAMPLING_HINTS = ("sampling_weight", "silhouette_sampling_weight")
-AIR = "medium of a sensor"  # as the name of a scene's child
+SENSOR_MEDIUM = "medium of a sensor"  # as the name of a scene's child
 
 
 @dataclass(eq=False)
@@ -24,6 +24,16 @@ class Node:
     values: dict[str, Any]
     hints: dict[str, Any]
     children: list[tuple[str, Node]]
+
+    @property
+    def is_python(self) -> bool:
+        """Whether it is a plugin written in Python, which may have state that it does not list."""
+        return hasattr(self.object, "__dict__") and not type(self.object).__module__.startswith(
+            "mitsuba."
+        )
+
+    def has_python(self) -> bool:
+        return any(node.is_python for node in (self, *self.descendants()))
 
     def child(self, name: str) -> Node | None:
         return next((node for key, node in self.children if key == name), None)
@@ -79,7 +89,9 @@ def read_graph(scene: mi.Scene) -> Node:
     # A medium that is only declared plays no part.
     root.children = [pair for pair in root.children if not isinstance(pair[1].object, mi.Medium)]
     media = dict.fromkeys(sensor.get_medium() for sensor in scene.sensors())
-    root.children += [(AIR, _read(each, members, known)) for each in media if each is not None]
+    root.children += [
+        (SENSOR_MEDIUM, _read(each, members, known)) for each in media if each is not None
+    ]
     return root
 
 

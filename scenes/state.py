@@ -10,6 +10,7 @@ import numpy as np
 
 from neural_radiosity.base.internals import MESH_PARAMETERS, variable_indices
 
+from .fingerprint.probes import Prober
 from .graph import Node, as_array
 
 # Recording a kernel replaces constants by new variables, so short arrays are known by value.
@@ -27,8 +28,19 @@ class SceneState:
         self._baked: list[Any] = []  # what recorded kernels hold as constants
         nodes = dict.fromkeys(graph.descendants())
         self.marks = {node.object: self._marks(node) for node in nodes}
+        # A Python plugin may also keep state out of sight, so its results are watched too.
+        probed = mi.BSDF | mi.Emitter | mi.Volume
+        users = (n for n in nodes if isinstance(n.object, probed) and n.has_python())
+        self._probed = {node.object: self._probe(node) for node in users}
+        for source, (_, results) in self._probed.items():
+            self.marks[source]["probes"] = results
         if any(each.class_name() == "DirectionalEmitter" for each in graph.object.emitters()):
             self._baked.append(repr(graph.object.bbox()))
+
+    def _probe(self, node: Node) -> tuple[list[Any], bytes]:
+        """What the object and those below it list, and what it gives for fixed inputs."""
+        listed = [dict(self.marks[each.object]) for each in (node, *node.descendants())]
+        return listed, Prober().digest(node.object).tobytes()
 
     def _marks(self, node: Node) -> dict[str, Any]:
         # A plugin written in Python may keep what it does not expose in attributes.
@@ -71,7 +83,11 @@ class SceneState:
 
     def same_kernels(self, other: SceneState | None) -> bool:
         """Whether kernels that were recorded for one serve the other."""
-        return other is not None and self.same_objects(other) and self._baked == other._baked
+        if other is None or not self.same_objects(other) or self._baked != other._baked:
+            return False
+        # Results that change while nothing listed does come from a constant, or a hidden array.
+        pairs = ((mine, other._probed[source]) for source, mine in self._probed.items())
+        return all(mine[0] != theirs[0] or mine[1] == theirs[1] for mine, theirs in pairs)
 
     def changed(self, other: SceneState) -> set[mi.Object]:
         """The objects whose own parameters differ."""

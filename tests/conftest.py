@@ -4,8 +4,11 @@ import os
 import drjit as dr
 import mitsuba as mi
 import pytest
-from helpers import room, train
+from helpers import VARIANT, room, train
 from hypothesis import settings
+
+from neural_radiosity import RadianceCache
+from neural_radiosity.train import Trainer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -13,16 +16,28 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     dr.set_thread_count(1)  # idle threads would spin on the other worker's core
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "room_cache_file" in item.fixturenames:
+            item.add_marker("trains")
+
+
+@pytest.fixture(autouse=True)
+def only_marked_tests_train(request, monkeypatch):
+    if request.node.get_closest_marker("trains") is None:
+        monkeypatch.setattr(Trainer, "step", lambda _: pytest.fail("Mark this test with 'trains'."))
+
+
 @pytest.fixture(autouse=True)
 def variant():
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(VARIANT)
     gc.collect()  # Dr.Jit compiles every living object into a kernel, an earlier test's too
 
 
 @pytest.fixture(scope="session")
 def room_cache_file(tmp_path_factory):
     """A well trained cache of ``room()``."""
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(VARIANT)
     path = tmp_path_factory.mktemp("cache") / "room.npz"
     train(mi.load_dict(room())).save(path)
     return path
@@ -30,8 +45,6 @@ def room_cache_file(tmp_path_factory):
 
 @pytest.fixture
 def room_cache(room_cache_file):
-    from neural_radiosity import RadianceCache
-
     return RadianceCache.load(room_cache_file)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.train import Trainer
 
+VARIANT = os.environ.get("NEURAL_RADIOSITY_TEST_VARIANT", "llvm_ad_rgb")
 QUICK = {"batch_size": 1024, "log2_table_size": 13}
 SIZE = 24
 
@@ -83,7 +84,7 @@ def lit_through_glass():
     return description
 
 
-VEIL = {"type": "mask", "opacity": 0.4, "bsdf": diffuse(0.5)}
+MASK = {"type": "mask", "opacity": 0.4, "bsdf": diffuse(0.5)}
 
 
 def bumpy(bsdf):
@@ -92,10 +93,10 @@ def bumpy(bsdf):
     return {"type": "normalmap", "normalmap": normals, "bsdf": bsdf}
 
 
-def under_a_veil(bsdf):
+def under_a_sheet(bsdf):
     """The room, with a sheet between the lamp and all else."""
     sheet = {"type": "rectangle", "to_world": place((0, 2, 0), 3, ((1, 0, 0), 90))}
-    return room(veil=sheet | {"bsdf": bsdf})
+    return room(sheet=sheet | {"bsdf": bsdf})
 
 
 def turned(description, turn=((0.6, 0.8, 0), 35)):

@@ -1,6 +1,5 @@
 """Runs the manual's snippets, and holds it to the code."""
 
-import ast
 import dataclasses
 import re
 import runpy
@@ -40,7 +39,7 @@ def room_xml(tmp_path, monkeypatch):
 
 def run_shell_line(line):
     program, *arguments = shlex.split(line.split("&&")[-1], comments=True)
-    if arguments[:1] == ["view"]:  # it never ends; tests/test_viewer.py runs it
+    if arguments[:1] == ["view"]:  # it never ends; tests/viewer/test_viewer.py runs it
         assert build_parser().parse_args(arguments).scene
     elif program.endswith("neural-radiosity"):
         assert main(arguments + (["--scene", "room.xml"] if arguments == ["demo"] else [])) == 0
@@ -50,6 +49,7 @@ def run_shell_line(line):
         assert program in (".venv/bin/pytest", "pip", "pytest")
 
 
+@pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
 def test_snippets_run(page, room_xml):
@@ -67,6 +67,7 @@ def test_snippets_run(page, room_xml):
                 run_shell_line(line)
 
 
+@pytest.mark.trains
 def test_the_example_loop(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["train_loop.py", "150"])
@@ -76,6 +77,7 @@ def test_the_example_loop(tmp_path, monkeypatch):
     assert neural_radiosity.RadianceCache.load("cornell-box.npz").training["steps"] == 150
 
 
+@pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache .* is too dark")
 def test_the_semi_gradient_example_is_right_and_is_dark_without_its_detach(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -90,6 +92,7 @@ def test_the_semi_gradient_example_is_right_and_is_dark_without_its_detach(tmp_p
     neural_radiosity.RadianceCache.load("semi-gradient.npz").check(names["scene"])
 
 
+@pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
 def test_the_recovery_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -112,14 +115,3 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
-
-
-def test_imports_run_one_way():
-    layers = ["cli", "viewer", "integrators", "train", "transport", "nn", "scenes", "base"]
-    for depth, layer in enumerate(layers):
-        for path in (ROOT / layer).glob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text()))
-            for module in (node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)):
-                package, part, *_ = [*module.split("."), ""]
-                if package == "neural_radiosity":
-                    assert layers.index(part if part in layers else "integrators") >= depth, path

@@ -1,42 +1,133 @@
-"""The two sides of a scene's rendering equation: the parts from which training loops are made."""
+"""The two sides of the rendering equation L = E + T L, at a batch of points."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 
-from neural_radiosity.base.backend import channel_count, require_usable_variant
-from neural_radiosity.base.errors import NeuralRadiosityError, warn
-from neural_radiosity.nn.cache import RadianceCache
+from neural_radiosity.base.arrays import grey, row_sums, take
+from neural_radiosity.cache.radiance_cache import RadianceCache
 from neural_radiosity.nn.field import Evaluation, Weights
-from neural_radiosity.nn.model import Model
-from neural_radiosity.nn.vetting import warn_if_untrustworthy
-from neural_radiosity.scenes.reading import Reading
-from neural_radiosity.scenes.support import require_supported_scene, scatters, unlisted_volumes
-from neural_radiosity.transport.guiding import Guide
-from neural_radiosity.transport.samples import Samples, mix
+from neural_radiosity.nn.networks import Parts
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.rhs import Incident, sample_rhs
+from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.scatter import Guide
+from neural_radiosity.transport.solution import Solution
 
-from .audit import held_share
-from .estimate import Estimate, estimate_rhs
-from .focus import Focus
-from .initial import initial_model
-from .needs import sharp_light_pdf
-from .origins import Eye, Rays, immersed, starting_rays
-from .points import Points, Walkers, shape_areas, uniform_points, walk
-from .record import blank_record
+from .sampling.points import Points
 from .settings import Settings
-from .survey import Survey
-from .watchdog import are_finite
+from .setup import Setup
 
-# A target takes one more collision in a medium for each so many that a path from there takes.
-COLLISIONS_PER_LEVEL, DEEPEST = 3.0, 6
-FAINTEST_CHANNEL = 0.05  # of the mean; bounds the weight that the loss gives to a dark channel
-OWN_LOOP_STEPS = 500  # the budget that sets the number of photons, where there is no other
+WIDEST_FUSED = 64  # beyond this width, matrix products beat a network fused into one kernel
+SHARP_DISCOUNT = 0.7  # the guide knows no viewing direction, on which sharp lobes depend
+NEARLY_WHITE = 0.9  # the albedo from which ``white_damping`` sets in
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How the right-hand side is estimated."""
+
+    samples: int  # M, per point
+    buffers: int = 1  # independent estimates among which they are split
+    attached: bool = True  # whether gradients flow through it
+    depth: int = 1  # collisions in a medium before the cache is read
+    batched: Evaluation = "batched"
+
+    def fuses(self, width: int) -> bool:
+        """Whether the network runs as one kernel, which cannot be differentiated."""
+        return not self.attached and width <= WIDEST_FUSED
+
+
+@dataclass
+class RhsEstimate:
+    """Right-hand sides of a batch, and the single samples that steer the guide and the walks."""
+
+    buffers: list[Any]  # as ``Solution.rows``
+    directions: mi.Vector3f
+    densities: mi.Float  # with which they were drawn; zero off delta lobes
+    contributions: mi.Float  # as far as the guide should follow them
+    from_cache: mi.Float  # the light that each sample read from the cache
+    dropped: mi.Float  # non-finite samples
+
+
+def evaluate_lhs(solution: Solution, points: Points, batched: Evaluation = "batched") -> Any:
+    """L_θ at ``points``, as ``Solution.rows``."""
+    radiance = solution.rows(solution.radiance(points.query, points.active, batched).network)
+    dr.eval(radiance)
+    return radiance
+
+
+def _one_collision_deeper(context: SceneContext, incident: Incident, samples: Samples) -> Incident:
+    """Trace on from collisions, instead of reading the cache there.
+
+    In a dense medium one collision moves light a tiny way, and a tiny error of the network at each
+    would add up to a large one.
+    """
+    points = Points.found_by(context, incident, samples.key)
+    points.active &= incident.query.in_medium
+    rhs = points.scatter(context, samples)
+    emission = incident.emission + incident.weight * rhs.value(mi.Spectrum(0)).total()
+    weight = incident.weight * rhs.throughput()
+    deeper = replace(rhs.incident, emission=emission, weight=weight, caustic=incident.caustic)
+    return dr.select(points.active, deeper, incident)
+
+
+def estimate_rhs(
+    context: SceneContext,
+    solution: Solution,
+    points: Points,
+    estimator: Estimator,
+    guide: Guide | None = None,
+    white_damping: mi.Float | float = 0.0,
+) -> RhsEstimate:
+    """Equation 4 of Cho and Cho (2024): the mean of M samples of ``RightHandSide``."""
+    count, per_buffer = dr.width(points.si), estimator.samples // estimator.buffers
+    lane = dr.arange(mi.UInt32, count * estimator.samples)
+
+    # ------------------------------ Trace the samples -----------------------------
+    with dr.suspend_grad():
+        samples = Samples.grouped(points.seed, lane, per_buffer)
+        rhs = sample_rhs(context, points.vertices(guide), lane // estimator.samples, samples)
+        for level in range(1, estimator.depth):
+            deeper = samples.fork(~level % 2**32)
+            rhs.incident = _one_collision_deeper(context, rhs.incident, deeper)
+        bounce, query = rhs.bounce, rhs.incident.query
+        whiteness = dr.clip((query.albedo - NEARLY_WHITE) / (1 - NEARLY_WHITE), 0, 1)
+        rhs.incident.weight *= 1 - white_damping * (whiteness & ~query.in_medium)
+
+    # ------------------------- Read the cache at their ends ------------------------
+    with dr.suspend_grad(when=not estimator.attached):
+        how: Any = "shared" if estimator.fuses(solution.architecture.width) else estimator.batched
+        cached = solution.radiance(query, rhs.incident.found(), how).total()
+
+    # ----------------------- Drop samples that are not finite ----------------------
+    finite = dr.all(dr.isfinite(rhs.value(dr.detach(cached)).total()))
+    bounce.weight &= finite
+    bounce.sharp_weight &= finite
+    rhs.incident.weight &= finite
+    value = rhs.value(cached)
+    columns = [*(value.smooth & finite), *(value.sharp & finite), dr.select(finite, 1.0, 0.0)]
+    to_guide = bounce.weight - SHARP_DISCOUNT * bounce.sharp_weight
+    to_guide *= rhs.incident_radiance(cached)
+    steering = [dr.detach(grey(light)) & finite for light in (to_guide, rhs.throughput() * cached)]
+    densities = bounce.pdf & (~bounce.delta & dr.all(dr.isfinite(bounce.ray.d)))
+    directions = bounce.ray.d & (densities > 0)
+    dr.schedule(directions, densities, steering)
+
+    # ----------------------------- Average each buffer -----------------------------
+    sums, groups = row_sums(columns, per_buffer), count * estimator.buffers
+    rows, dropped = [], mi.Float(0)
+    for index in range(estimator.buffers):
+        group = dr.arange(mi.UInt32, count) * estimator.buffers + index
+        *light, kept = (take(sums, row * groups + group) for row in range(len(columns)))
+        rows.append(solution.rows(Parts.of([each / dr.maximum(kept, 1) for each in light])))
+        dropped += per_buffer - kept
+    return RhsEstimate(rows, directions, densities, steering[0], steering[1], dropped)
 
 
 class RenderingEquation:
@@ -46,187 +137,33 @@ class RenderingEquation:
     those of the sharp part, in units of the scene's typical radiance.
     """
 
-    # What a frozen function must watch.
-    DRJIT_STRUCT: ClassVar = {
-        "scene": object,
-        "model": Model,
-        "source": object,
-        "walkers": Walkers,
-        "depth": int,
-        "balance": object,
-    }
+    DRJIT_STRUCT: ClassVar = {"_setup": Setup}
 
-    def __init__(
-        self,
-        scene: mi.Scene | Reading,
-        settings: Settings | None = None,
-        start_from: Model | None = None,
-        sensors: Sequence[mi.Sensor] | None = None,
-        resumed: bool = False,
-    ) -> None:
-        """A ``resumed`` model keeps its units and its handling of the scene."""
-        require_usable_variant()
-        reading = Reading.of(scene)
-        scene = self.scene = reading.scene
-        self.sensors = list(scene.sensors() if sensors is None else sensors)
-        with dr.suspend_grad():
-            settings = settings or Settings(
-                guiding=False, sharp_light_pdf=sharp_light_pdf(reading.graph)
-            )
-            self.settings = settings
-            self.batched: Evaluation = "batched-half" if settings.half_precision else "batched"
-            self.fingerprint = reading.fingerprint
-            self.eye = Eye.of(scene, self.sensors)
-            rays = starting_rays(scene, self.sensors, settings.seed, scatters(reading.graph))
-            if resumed and start_from is not None:
-                self.model = dataclasses.replace(start_from)
-            else:
-                self.model = initial_model(reading.graph, rays, settings, start_from)
-            require_supported_scene(reading.graph, self.model.handling.media)
-            self.model.unlisted = unlisted_volumes(reading.graph)
-            self._start_walks(rays)
-            self.walkers = Walkers.unstarted(2)
-            self.rebalance(np.ones(channel_count()))
-            self.focus = None
-            if self.model.handling.small_lamp_area and self.model.handling.haze:
-                warn(
-                    "Where glass or mirrors bend a small lamp's light into a medium, the cache "
-                    "finds it only by chance, as 'volpath' does, and that of point lights never. "
-                    "Give the medium a 'null' boundary, or enlarge the lamp."
-                )
-            if self.model.handling.small_lamp_area:
-                self.focus = Focus(scene, dataclasses.replace(self.model, caustics=None), self.eye)
-                self.model.caustics = self.focus.rough
-            self.resurvey(moved=False)
-        if not resumed:
-            self.model.radiance_unit = dr.opaque(mi.Float, self.survey.typical_radiance())
-
-    def _start_walks(self, rays: Rays) -> None:
-        media = self.model.handling.media
-        self.starts = immersed(self.scene, rays, self.eye) if media else rays
-        if self.settings.points == "area" and media:
-            raise NeuralRadiosityError(
-                "Points uniform by area never lie in the scene's media. Set points to 'walks'."
-            )
-        self.source = self.starts if self.settings.points == "walks" else shape_areas(self.scene)
-
-    def resurvey(self, moved: bool) -> None:
-        """Trace the survey's paths in the scene as it is, in which something may have ``moved``."""
-        if moved:
-            hazy = self.model.handling.haze
-            self._start_walks(starting_rays(self.scene, self.sensors, self.settings.seed, hazy))
-        self.survey = Survey.take(self.scene, self.model, self.starts)
-        # The network holds light that depends on the direction less well.
-        collisions = self.survey.collisions * (2 if self.model.handling.directed_media else 1)
-        self.depth = min(1 + int(collisions / COLLISIONS_PER_LEVEL), DEEPEST)
-
-    def rebalance(self, colour: np.ndarray) -> None:
-        """Let the loss see light of this colour as white, or it would neglect a faint channel."""
-        factors = 1 / np.maximum(colour / colour.mean(), FAINTEST_CHANNEL)
-        self.balance = mi.Spectrum(factors.tolist())
-        dr.make_opaque(self.balance)
-
-    def refocus(self, forget: bool) -> None:
-        """Trace the caustics roughly again, if they have changed."""
-        if self.focus is None:
-            return
-        if forget:
-            self.focus.land.forget()
-        if self.focus.scout(self.scene):
-            self.model.caustics = self.focus.rough
+    def __init__(self, scene: mi.Scene, settings: Settings | None = None) -> None:
+        self._setup = Setup.for_own_loop(scene, settings)
 
     @property
     def weights(self) -> Weights:
         """The untrained weights, for an optimiser of ``drjit.opt``."""
-        return {key: mi.TensorXf(value) for key, value in self.model.weights.items()}
-
-    def with_weights(self, weights: Mapping[str, Any]) -> Model:
-        own = {key: weights[key] for key in self.model.weights}
-        return dataclasses.replace(self.model, weights=own)
+        return {key: mi.TensorXf(value) for key, value in self._setup.initial.weights.items()}
 
     def sample_points(self, count: int, seed: int | mi.UInt32) -> Points:
         """The next batch of surface points. Give each step another ``seed``."""
-        seed = mi.UInt32(seed)
+        setup, seed = self._setup, mi.UInt32(seed)
         dr.make_opaque(seed)
         with dr.suspend_grad():
-            if self.settings.points == "area":
-                samples = Samples.grouped(mix(seed, 2), dr.arange(mi.UInt32, count))
-                return Points.at(self.model, uniform_points(self.scene, self.source, samples), seed)
-            if dr.width(self.walkers) != count:
-                self.walkers = Walkers.unstarted(count)
-            points, self.walkers = walk(
-                self.scene, self.model, self.source, self.walkers, seed, self.depth
-            )
-            dr.eval(points, self.walkers)
-            return points
+            return setup.sampler.sample(setup.context, count, seed, setup.reference.target_depth)
 
     def lhs(self, weights: Mapping[str, Any], points: Points) -> Any:
         """The radiance that the network gives at ``points``."""
-        model = self.with_weights(weights)
-        radiance = model.rows(model.radiance(points.query, points.active, self.batched))
-        dr.eval(radiance)
-        return radiance
+        return evaluate_lhs(self._setup.initial.with_weights(weights), points)
 
     def rhs(self, weights: Mapping[str, Any], points: Points, samples: int = 8) -> Any:
         """The radiance that ``points`` scatter, of the lamps' light and the network's."""
-        return self.estimate_rhs(weights, points, samples).buffers[0]
-
-    def estimate_rhs(
-        self,
-        weights: Mapping[str, Any],
-        points: Points,
-        samples: int,
-        buffers: int = 1,
-        attached: bool = True,
-        guide: Guide | None = None,
-        white_damping: mi.Float | float = 0.0,
-    ) -> Estimate:
-        """``rhs``, with the choices and the single samples that ``Trainer`` needs."""
-        model = self.with_weights(weights)
-        return estimate_rhs(
-            self.scene,
-            model,
-            points,
-            samples,
-            buffers,
-            attached,
-            self.batched,
-            guide,
-            white_damping,
-            self.depth,
-        )
+        setup, solution = self._setup, self._setup.initial.with_weights(weights)
+        estimator = Estimator(samples, depth=setup.reference.target_depth)
+        return estimate_rhs(setup.context, solution, points, estimator).buffers[0]
 
     def cache(self, weights: Mapping[str, Any]) -> RadianceCache:
         """A cache with these weights. Warns if it is clearly darker or brighter than the scene."""
-        model = self.with_weights({key: dr.detach(weights[key]) for key in self.model.weights})
-        if not are_finite(model.weights):
-            raise NeuralRadiosityError(
-                "The weights are not finite: training diverged. Lower the learning rate."
-            )
-        if self.focus is not None:
-            self.focus.plan(None, OWN_LOOP_STEPS, 0)
-            with dr.suspend_grad():
-                model.caustics = self.focus.advance(self.scene, 1)
-        record = blank_record(self.settings)
-        record["settings"]["loss"] = "custom:own loop"
-        cache = RadianceCache(model, self.fingerprint, record)
-        self.verify(cache)
-        return cache
-
-    def verify(self, cache: RadianceCache) -> float:
-        """Record, and return, the cache's brightness relative to traced paths."""
-        ratio, model = 1.0, cache.model
-        with dr.suspend_grad():
-            if self.survey.typical_radiance() > 0:
-                ratio, error = self.survey.brightness(model)
-                cache.training["brightness"] = [ratio, error]
-            if (
-                self.focus is not None
-                and self.focus.volley is not None
-                and not model.handling.media
-            ):
-                cache.training["light_held"] = held_share(
-                    self.scene, model, self.eye, self.focus.volley
-                )
-        warn_if_untrustworthy(cache)
-        return ratio
+        return self._setup.finish_own_loop(weights)

@@ -18,11 +18,11 @@ from neural_radiosity.base.errors import NeuralRadiosityError
 Loss: TypeAlias = Callable[..., Any]
 Norm: TypeAlias = Callable[["mi.Spectrum", "mi.Spectrum"], "mi.Float"]
 
-EPSILON = 0.7
+EPSILON = 0.7  # below about the typical radiance, errors count as absolute and not as relative
 
 
 def normaliser(lhs: mi.Spectrum) -> mi.Float:
-    """The denominator that makes a squared residual relative."""
+    """‖sg(L)‖² + ε, the denominator of Equation 2. sg stops gradients."""
     return dr.squared_norm(dr.detach(lhs)) + EPSILON
 
 
@@ -44,24 +44,24 @@ def huber(residual: mi.Spectrum, lhs: mi.Spectrum) -> mi.Float:
 
 
 def semi_gradient(lhs: mi.Spectrum, rhs: mi.Spectrum, *, norm: Norm = l2) -> mi.Float:
-    """Equation 7."""
+    """‖L - sg(R)‖² / (‖sg(L)‖² + ε): Equation 7."""
     return norm(lhs - dr.detach(rhs), lhs)
 
 
 def full_gradient(lhs: mi.Spectrum, rhs: mi.Spectrum, *, norm: Norm = l2) -> mi.Float:
-    """Equation 5: Neural Radiosity (Hadadan et al., 2021)."""
+    """‖L - R‖² / (‖sg(L)‖² + ε): Equation 5, which is Neural Radiosity (Hadadan et al., 2021)."""
     return norm(lhs - rhs, lhs)
 
 
 def dual_buffer(lhs: mi.Spectrum, rhs_x: mi.Spectrum, rhs_y: mi.Spectrum) -> mi.Float:
-    """Appendix C."""
+    """(L - R_x) · (L - R_y) / (‖sg(L)‖² + ε), free of the variance of R: Appendix C."""
     return dr.dot(lhs - rhs_x, lhs - rhs_y) / normaliser(lhs)
 
 
 def weighted_dual_buffer(
     lhs: mi.Spectrum, rhs_x: mi.Spectrum, rhs_y: mi.Spectrum, *, weight: float = 0.5
 ) -> mi.Float:
-    """Appendix D."""
+    """The semi-gradient, plus w times the dual buffer's gradient through R: Appendix D."""
     pull_on_rhs = dual_buffer(dr.detach(lhs), rhs_x, rhs_y)
     return semi_gradient(lhs, (rhs_x + rhs_y) / 2) + weight * pull_on_rhs
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-EPSILON = 0.01
+EPSILON = 0.01  # the usual one for RelMSE and MAPE
 
 
 def image_errors(image: np.ndarray, reference: np.ndarray) -> dict[str, float]:

@@ -10,18 +10,55 @@ import mitsuba as mi
 import numpy as np
 from drjit.opt import SGD, Adam, Muon
 
+from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.backend import channel_count
-from neural_radiosity.base.internals import LossScaler, moments, set_moments
-from neural_radiosity.base.replay import Replayed, own_copy
+from neural_radiosity.base.frozen import FrozenFunction
+from neural_radiosity.base.internals import AdjustedAdam, LossScaler, moments, set_moments
 from neural_radiosity.nn.field import Weights, as_weights
-from neural_radiosity.nn.model import GAIN, radiance_field
+from neural_radiosity.nn.grid import HashGrid, Level
+from neural_radiosity.nn.networks import GAIN, radiance_field
 
 from .settings import Settings
-from .sparse import SparseAdam
 
 # Learning rates beside Muon, as multiples of the last layer's.
-MUON_RATE = 3.0
-GRID_RATE = 2.0
+MUON_RATE, GRID_RATE = 3.0, 2.0
+
+
+FINE_RESOLUTION = 30  # cells across the scene; coarser ones get enough points to average noise
+# Noise in long, thin cells shows as streaks, which are more visible than blotches.
+EDGE_PULL = 2.0
+# The pull is never stronger than after this many steps.
+SETTLING_STEPS = 400
+
+
+def soft_threshold(value: mi.Float, amount: mi.Float) -> mi.Float:
+    """``value`` moved towards zero by ``amount``, but not past it."""
+    return value - dr.clip(value, -amount, amount)
+
+
+def relative_pull(level: Level) -> float:
+    if max(level.resolution) < FINE_RESOLUTION:
+        return 0.0
+    return 1.0 if min(level.resolution) == max(level.resolution) else EDGE_PULL
+
+
+class SparseAdam(AdjustedAdam):
+    """Adam for one grid, with an L1 proximal step that shrinks its fine levels towards zero.
+
+    Adam steps as far for noise as for signal, so entries that few points reach drift, and
+    mottle the picture. Their mean step over n steps falls as 1 / sqrt(n), and so does the pull.
+    """
+
+    def __init__(self, grid: HashGrid, sparsity: float, **options: float) -> None:
+        super().__init__(0.0, **options)
+        self.pulls = [(span.start, sparsity * relative_pull(level)) for level, span in grid.spans()]
+
+    def adjust(self, value: mi.Float, rate: mi.Float, steps: mi.UInt32) -> mi.Float:
+        index, pull = dr.arange(mi.UInt32, len(value)), mi.Float(0)
+        for start, level_pull in self.pulls:
+            pull = dr.select(index >= start, level_pull, pull)
+        pull *= rate * dr.rsqrt(dr.maximum(mi.Float(steps), SETTLING_STEPS))
+        return soft_threshold(value, pull)
 
 
 class NetworkOptimizer:
@@ -34,7 +71,7 @@ class NetworkOptimizer:
     DRJIT_STRUCT: ClassVar = {"parts": list, "scaler": object}
 
     def __init__(self, settings: Settings, weights: Weights) -> None:
-        adam = {"beta_2": settings.beta2, "epsilon": 1e-15}
+        adam = {"beta_2": settings.beta2, "epsilon": 1e-15}  # as Müller et al. (2022)
         self.parts = [Adam(0.0, **adam)]
         self.rates = dict.fromkeys(weights, 1.0)
         self.batch_size = settings.batch_size
@@ -97,7 +134,7 @@ def _update(
 
 
 class Optimizer:
-    """One optimiser per network, so that the guide can rest while the cache learns."""
+    """One optimiser per network, so that the guide can be fixed while the cache learns."""
 
     def __init__(self, settings: Settings, weights: Weights) -> None:
         self.networks = {
@@ -108,7 +145,7 @@ class Optimizer:
         }
         self.average = dict(weights)
         dr.make_opaque(self.networks)
-        self._update = Replayed(_update)
+        self._update = FrozenFunction(_update)
 
     def weights(self) -> Weights:
         return {k: v for network in self.networks.values() for k, v in network.weights().items()}

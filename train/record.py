@@ -10,17 +10,13 @@ from typing import Any
 
 import mitsuba as mi
 
+from neural_radiosity.base.backend import backend_name
 from neural_radiosity.base.errors import warn
 
 from .settings import Settings
 
 COUNTERS = ("steps", "seconds", "setup_seconds", "dropped_samples", "recoveries")
-LONGEST_SETUP = 0.8  # of a time budget
-
-
-def blank_record(settings: Settings) -> dict[str, Any]:
-    known = {"settings": settings.record(), "mitsuba": mi.__version__, "brightness": None}
-    return known | dict.fromkeys(COUNTERS, 0)
+LONGEST_SETUP = 0.8  # of a time budget; more gets a warning
 
 
 class Record:
@@ -28,7 +24,12 @@ class Record:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.entries = blank_record(settings)
+        known = {
+            "settings": settings.record(),
+            "mitsuba": mi.__version__,
+            "backend": backend_name(),
+        }
+        self.entries: dict[str, Any] = known | {"brightness": None} | dict.fromkeys(COUNTERS, 0)
 
     def carry_on(self, earlier: dict[str, Any]) -> None:
         self.entries |= {name: earlier.get(name, 0) for name in COUNTERS}

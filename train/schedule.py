@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import drjit as dr
+import mitsuba as mi
+
 from .settings import Settings
 
-WARM_UP_STEPS = 20
-FINAL_RATE = 0.02
-WHITE_DAMPING = 0.3
-DAMPED_UNTIL = 0.8
+WARM_UP_STEPS = 20  # in which Adam's moments settle
+FINAL_RATE = 0.02  # of the peak
+WHITE_DAMPING, DAMPED_UNTIL = 0.3, 0.8  # at the start, and the progress at which it is gone
+FIRST_TARGET_LIMIT, STEPS_PER_TARGET_LIMIT = 4, 50  # it rises by 1 in so many steps
 # Walks are aimed early, since details take the most points, and then seldom, since it costs rays.
 EARLY_AIMS, AIMING_STEPS = (50, 160), 400
-FIRST_GAIN_RATE, LAST_GAIN_RATE = 0.1, 0.03
-GAIN_STEPS = 120
+FIRST_GAIN_RATE, LAST_GAIN_RATE, GAIN_STEPS = 0.1, 0.03, 120  # see ``gain_rate``
 
 
 @dataclass
@@ -28,6 +30,10 @@ class Restraints:
     # any radiance nearly solves the equation, and whatever leaks in would stay.
     white_damping: float
 
+    def opaque(self) -> Restraints:
+        """As Dr.Jit variables, so that new values need no new recording."""
+        return Restraints(*(dr.opaque(mi.Float, value) for value in vars(self).values()))
+
 
 def decay(progress: float) -> float:
     return max(FINAL_RATE, 1 - progress)
@@ -40,9 +46,9 @@ def learning_rate(settings: Settings, step: int, progress: float) -> float:
 
 
 def gain_rate(step: int) -> float:
-    """The overall gain keeps a rate to the end, so that it has the last word on brightness.
+    """The overall gain's rate never decays to zero, so that the final brightness is right.
 
-    At its first rate, it can swing against the network in a room that is lit indirectly.
+    At its first rate, it can oscillate against the network in a room that is lit indirectly.
     """
     return max(LAST_GAIN_RATE, FIRST_GAIN_RATE * GAIN_STEPS / max(step, GAIN_STEPS))
 
@@ -51,7 +57,7 @@ def restraints(settings: Settings, step: int, progress: float) -> Restraints:
     if not settings.restraints:
         return Restraints(target_limit=1e30, white_damping=0)
     return Restraints(
-        target_limit=(4 + step / 50) / decay(progress),
+        target_limit=(FIRST_TARGET_LIMIT + step / STEPS_PER_TARGET_LIMIT) / decay(progress),
         white_damping=WHITE_DAMPING * max(0, 1 - progress / DAMPED_UNTIL),
     )
 
@@ -66,13 +72,11 @@ class Stage:
     restraints: Restraints
     guided: bool
     learning: list[str]  # the networks that it updates
-    aims_walks: bool
 
 
 def at(settings: Settings, step: int, progress: float) -> Stage:
     guided = settings.guiding and step >= settings.guide_start
     guide_learns = guided and step < (settings.guide_stop or math.inf)
-    aims = settings.points == "walks" and settings.detail_share > 0
     return Stage(
         learning_rate(settings, step, progress),
         gain_rate(step),
@@ -80,5 +84,8 @@ def at(settings: Settings, step: int, progress: float) -> Stage:
         restraints(settings, step, progress),
         guided,
         ["radiance", "guide"] if guide_learns else ["radiance"],
-        aims and step > 0 and (step in EARLY_AIMS or step % AIMING_STEPS == 0),
     )
+
+
+def aims_walks(steps: int) -> bool:
+    return steps in EARLY_AIMS or steps % AIMING_STEPS == 0

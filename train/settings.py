@@ -9,14 +9,18 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import mitsuba as mi
+
+from neural_radiosity.base import backend
 from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.cache.file import MAX_ARRAY_BYTES
 from neural_radiosity.nn.architecture import Architecture, check_options, option
-from neural_radiosity.nn.archive import MAX_ARRAY_BYTES
-from neural_radiosity.nn.model import weight_shapes
+from neural_radiosity.nn.networks import weight_shapes
 
 from .losses import LOSSES, NORMS, Loss, buffer_count
 
-DEFAULT_TIME = 60.0
+DEFAULT_TIME = 60.0  # seconds
+# Larger networks and batches pay off only in longer runs. Both sets were tuned on furnished rooms.
 FULL_RUN: dict[str, Any] = {
     "levels": 6,
     "log2_table_size": 16,
@@ -37,6 +41,7 @@ LONG_RUN = FULL_RUN | {
 }
 # The default preset, by the least time and steps of the budget.
 GROWTH = ((300.0, 20_000, LONG_RUN), (40.0, 2000, FULL_RUN))
+GPU_BATCH_SIZE = 2**14  # the paper's; a smaller step would spend a GPU's time on kernel launches
 
 
 @dataclass(frozen=True)
@@ -117,7 +122,7 @@ class Settings(Architecture):
 
     def record(self) -> dict[str, Any]:
         """The settings as JSON values."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = dict(vars(self))
         if callable(self.loss):
             values["loss"] = f"custom:{getattr(self.loss, '__name__', type(self.loss).__name__)}"
         return values
@@ -182,7 +187,10 @@ def preset_values(preset: str, options: dict[str, Any]) -> dict[str, Any]:
     if preset not in PRESETS:
         raise NeuralRadiosityError(f"Unknown preset '{preset}'. Use one of {', '.join(PRESETS)}.")
     budget = override({}, {name: options.get(name) for name in ("time", "steps")})
-    for time, steps, values in GROWTH if preset == "default" else ():
-        if (budget.time or math.inf) >= time and (budget.steps or math.inf) >= steps:
-            return values
-    return PRESETS[preset]
+    if preset != "default":
+        return PRESETS[preset]
+    time, steps = budget.time or math.inf, budget.steps or math.inf
+    grown = next(
+        (values for *least, values in GROWTH if time >= least[0] and steps >= least[1]), {}
+    )
+    return grown | ({"batch_size": GPU_BATCH_SIZE} if mi.variant() and backend.is_gpu() else {})

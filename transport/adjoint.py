@@ -1,44 +1,41 @@
-"""Derivatives of a picture by one walk from each pixel, with the cache for the incident light.
+"""Derivatives of a picture by one path from each pixel, with the cache for the incident light.
 
 Each vertex adds the derivative of what it emits and scatters, as in radiative backpropagation
-(Nimier-David et al., 2020). The walk reaches every bounce, so the cache itself is held fixed.
+(Nimier-David et al., 2020). The path reaches every bounce, so the cache itself is held fixed.
 """
 
 from __future__ import annotations
 
 import operator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.nn.field import Query
-from neural_radiosity.nn.model import Model
+from neural_radiosity.base.arrays import where
 
-from .guiding import Guide
-from .media import attenuation
-from .packets import where
-from .paths import (
-    DIRECTION,
-    EMITTER,
-    LOBE,
-    ROULETTE,
-    render_guide,
-    skip_area_emitters,
-    vertex_query,
-)
+from .context import SceneContext
+from .media import transmittance
+from .paths import first_hit, render_guide, vertex_query
 from .rhs import specular_chain
-from .samples import Samples, mix
-from .scatter import Bounce, Scatterer, emitted, survival_probability
-from .split import Split
-from .strategies import read_cache
-from .surface import has_lobe
+from .samples import Dimension, Samples
+from .scatter import (
+    MOST_BOUNCES,
+    Bounce,
+    Scatterer,
+    emitted,
+    specular_bounce,
+    survival_probability,
+)
+from .solution import Solution
+from .surface import has_lobe, only_lobes
 
-# Below this albedo, the cache has seen too little of the light to tell how much would come back.
-DARKEST_ALBEDO = 0.02
-ROULETTE_DEPTH = 2
-CHAIN = 2**16  # a fork that no bounce takes
+# In a channel with a lower albedo, the cache's relative error is too large to divide by it.
+DARKEST_ALBEDO = 0.15
+ROULETTE_DEPTH = 2  # early, since the cache supplies the light of all later bounces
+LOBE_TRIES = 3  # enough to find a delta lobe that has a third of the samples every time
+CHAIN = 2**16  # a fork of the samples that no bounce takes
 
 
 @dataclass(frozen=True)
@@ -48,6 +45,8 @@ class Unknowns:
     lambertian: tuple[mi.BSDF, ...]
     some_dark: bool  # whether one of those may have an albedo below DARKEST_ALBEDO
     other_materials: tuple[mi.BSDF, ...]
+    masks: tuple[mi.BSDF, ...]  # those of them that are or hold a ``mask``
+    blends: tuple[mi.BSDF, ...]  # the same for ``blendbsdf``
     lights: bool
 
 
@@ -63,46 +62,60 @@ def _relative(value: mi.Spectrum) -> mi.Spectrum:
 
 
 def _weight(si: mi.SurfaceInteraction3f, bounce: Bounce, active: mi.Bool) -> mi.Spectrum:
-    """That of a bounce off smooth lobes, with the BSDF's derivative and without the density's."""
-    active = active & ~bounce.delta & (bounce.pdf > 0)
+    """f cos / q for non-delta lobes, with the derivative of f and without that of q."""
+    active = active & (bounce.pdf > 0)
     value = si.bsdf().eval(mi.BSDFContext(), si, si.to_local(bounce.ray.d), active)
     return value * (dr.rcp(bounce.pdf) & active)
 
 
+def _delta_lobe_sample(
+    si: mi.SurfaceInteraction3f, sample: tuple, choice: mi.Float, active: mi.Bool
+) -> tuple[mi.Float, mi.Float]:
+    """Of a few stratified lobe samples, one that picks a delta lobe, and the share that do."""
+    chosen, count, delta = sample[0], mi.Float(0), mi.BSDFFlags.Delta
+    for index in range(LOBE_TRIES):
+        lobe = (sample[0] + index) / LOBE_TRIES
+        drawn, _ = si.bsdf().sample(only_lobes(delta), si, lobe, sample[1], active)
+        valid = active & mi.has_flag(drawn.sampled_type, delta)
+        count += dr.select(valid, 1.0, 0.0)
+        # Reservoir sampling, which reuses the digits of one number.
+        keep, choice = valid & (choice * count < 1), choice * dr.select(valid, count, 1)
+        chosen, choice = dr.select(keep, lobe, chosen), choice - dr.floor(choice)
+    return chosen, count / LOBE_TRIES
+
+
 def _delta_weight(
-    si: mi.SurfaceInteraction3f, bounce: Bounce, here: Samples, active: mi.Bool
+    si: mi.SurfaceInteraction3f, unknowns: Unknowns, sample: tuple, active: mi.Bool
 ) -> mi.Spectrum:
-    """The same for delta lobes, which only sampling evaluates."""
-    active = active & bounce.delta
-    sample, weight = si.bsdf().sample(
-        mi.BSDFContext(), si, here.line(LOBE), here.square(DIRECTION), active
-    )
-    # A cut-out's weight already holds the derivative of its probability.
-    chance = dr.select(has_lobe(si, mi.BSDFFlags.Null), 1, _relative(mi.Spectrum(sample.pdf)))
-    return (weight * chance) & active
+    """The same for delta lobes, which only sampling evaluates: its weight times its probability."""
+    delta = mi.BSDFFlags.Delta
+    drawn, weight = si.bsdf().sample(only_lobes(delta), si, *sample, active)
+    # The weight of a mask already holds the derivative of its probability.
+    pdf = dr.select(_among(si, unknowns.masks), 1, _relative(mi.Spectrum(drawn.pdf)))
+    active = active & mi.has_flag(drawn.sampled_type, delta)
+    if unknowns.blends:
+        # For ``path``, a blend mixes its other BSDF into a delta lobe's weight. So does this.
+        blend = _among(si, unknowns.blends) & active
+        whole, mixed = si.bsdf().sample(mi.BSDFContext(), si, *sample, blend)
+        weight = dr.select(blend, mixed & mi.has_flag(whole.sampled_type, delta), weight)
+    return (weight * pdf) & active
 
 
 def _incident(
-    scene: mi.Scene, model: Model, bounce: Bounce, samples: Samples, active: mi.Bool
+    context: SceneContext, solution: Solution, bounce: Bounce, samples: Samples, active: mi.Bool
 ) -> mi.Spectrum:
-    incidence = specular_chain(scene, Split.of(model), bounce, samples.fork(CHAIN), active)
-    cached = read_cache(model, incidence.query, incidence.found()).total()
-    return incidence.emission + incidence.focused + incidence.weight * cached
+    def radiance() -> mi.Spectrum:
+        incident = specular_chain(context, bounce, samples.fork(CHAIN), active)
+        cached = solution.radiance(incident.query, incident.found()).total()
+        return incident.emission + incident.caustic + incident.weight * cached
 
-
-def _guide(
-    model: Model, si: mi.SurfaceInteraction3f, query: Query, active: mi.Bool
-) -> Guide | None:
-    guide = render_guide(model, si, query, active)
-    if guide is not None:  # a delta lobe is sampled twice, which must give the same one
-        guide.share &= ~has_lobe(si, mi.BSDFFlags.Delta)
-    return guide
+    return where(active, radiance, mi.Spectrum(0))
 
 
 @dr.syntax
 def differentiate(
-    scene: mi.Scene,
-    model: Model,
+    context: SceneContext,
+    solution: Solution,
     unknowns: Unknowns,
     ray: mi.Ray3f,
     medium: mi.MediumPtr,
@@ -110,66 +123,66 @@ def differentiate(
     adjoint: mi.Spectrum | None,
     hide_emitters: bool,
 ) -> mi.Spectrum:
-    """Backpropagate each ray's ``adjoint`` into the scene, or else return its derivative."""
-    split, active = Split.of(model), mi.Bool(True)
-    if dr.hint(hide_emitters, mode="scalar"):
-        ray, _ = skip_area_emitters(scene, ray, active)
+    """Σ β (∂E + ∂f L_i) over a path's vertices. With an ``adjoint``, backpropagate that instead."""
+    active = mi.Bool(True)
+    ray, _ = first_hit(context.scene, ray, active, hide_emitters)
     with_delta = any(each.flags() & mi.BSDFFlags.Delta for each in unknowns.other_materials)
+    traces_lights = context.architecture.traces_lights()
     # Neighbours share their roulette, so that the lanes of a SIMD packet end together.
     lane = dr.arange(mi.UInt32, dr.width(ray))
     packets = Samples.grouped(dr.gather(mi.UInt32, samples.key, lane & ~mi.UInt32(15)), lane, 16)
-    bounce = Bounce.along(ray, medium)
-    shown = mi.Bool(not hide_emitters)
-    depth = mi.UInt32(0)
-    throughput = mi.Spectrum(1)
-    eta = mi.Float(1)
-    derivative = mi.Spectrum(0)
+    bounce, sky_shown = Bounce.along(ray, medium), mi.Bool(not hide_emitters)
+    depth, throughput, eta, derivative = mi.UInt32(0), mi.Spectrum(1), mi.Float(1), mi.Spectrum(0)
 
     while dr.hint(
-        active, label="adjoint", exclude=[scene, model, unknowns, split, samples, packets, adjoint]
+        active, label="adjoint", exclude=[context, solution, unknowns, samples, packets, adjoint]
     ):
-        si, here = scene.ray_intersect(bounce.ray), samples.fork(depth)
-        throughput *= attenuation(split, bounce.medium, bounce.ray, si.t, mix(here.key, here.index))
+        # ------------------------------- Next vertex ------------------------------
+        si, here = context.scene.ray_intersect(bounce.ray), samples.fork(depth)
+        throughput *= transmittance(context, bounce.medium, bounce.ray, si.t, here.lane_key())
         smooth = has_lobe(si, mi.BSDFFlags.Smooth)
-        query = vertex_query(split, si, smooth)
-        lambertian = _among(si, unknowns.lambertian)
+        query = vertex_query(context, si, smooth)
+
+        # ---------------------- The light that its BSDF scatters ------------------
         # A Lambertian surface scatters in proportion to its albedo, so the cache has the answer.
+        lambertian = _among(si, unknowns.lambertian)
         dark = lambertian & (dr.min(query.albedo) < DARKEST_ALBEDO) & unknowns.some_dark
         known, sampled = lambertian & ~dark, dark | _among(si, unknowns.other_materials)
+        guide = render_guide(solution, si, query, smooth)
+        scatterer = Scatterer(context, si, guide, medium=bounce.medium)
+        sample = here.line(Dimension.LOBE), here.square(Dimension.DIRECTION)
+        onward = scatterer.bounce(*sample, si.is_valid()).after(bounce, context)
+        cached = solution.radiance(query, known)
+        found = sampled & ~onward.delta
+        incident = _incident(context, solution, onward, here, found)
+        if dr.hint(with_delta, mode="scalar"):
+            # Delta lobes get a ray of their own: they may be seldom sampled, and reflect a lamp.
+            lobe, share = _delta_lobe_sample(si, sample, here.line(Dimension.ALPHA), sampled)
+            specular = specular_bounce(context, si, bounce, (lobe, sample[1]), mi.Bool(False))
+            mirrored = share * _incident(context, solution, specular, here.fork(0), share > 0)
+        lit = smooth & (sampled | unknowns.lights | (known & traces_lights))
 
-        scatterer = Scatterer(si, split, _guide(model, si, query, smooth), medium=bounce.medium)
-        onward = scatterer.bounce(here.line(LOBE), here.square(DIRECTION), si.is_valid())
-        onward = onward.after(bounce, split)
-        cached = read_cache(model, query, known).smooth
-        incident = where(
-            sampled, partial(_incident, scene, model, onward, here, sampled), mi.Spectrum(0)
-        )
-        lit = smooth & (sampled | unknowns.lights | (known & split.traces_lights()))
-
+        # ------------------------------ Differentiation ---------------------------
         with dr.resume_grad():
-            light = emitted(scene, si, split, bounce) & (si.is_valid() | shown)
-            direct = scatterer.direct_light(scene, here.square(EMITTER), lit)
-            light += direct.total() + _weight(si, onward, sampled) * incident
+            light = emitted(context, si, bounce) & (si.is_valid() | sky_shown)
+            direct = scatterer.direct_light(here.square(Dimension.EMITTER), lit)
+            light += direct.total() + _weight(si, onward, found) * incident
             albedo = si.bsdf().eval_diffuse_reflectance(si, known)
-            light += _relative(albedo) * (cached - dr.detach(direct.smooth))
+            indirect = cached.network.smooth + cached.caustic - dr.detach(direct.smooth)
+            light += _relative(albedo) * indirect
             if dr.hint(with_delta, mode="scalar"):
-                light += _delta_weight(si, onward, here, sampled) * incident
+                light += _delta_weight(si, unknowns, (lobe, sample[1]), share > 0) * mirrored
             light = (throughput * light) & dr.all(dr.isfinite(dr.detach(light)))
             if dr.hint(adjoint is None, mode="scalar"):
                 derivative += dr.forward_to(light, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
             else:
                 dr.backward_from(adjoint * light, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
 
-        bounce = onward
-        shown |= ~bounce.null
-        throughput *= bounce.weight
-        eta *= bounce.eta
-        depth += 1
-        survival = dr.select(depth < ROULETTE_DEPTH, 1, survival_probability(throughput, eta))
-        active = (
-            si.is_valid()
-            & (dr.max(throughput) > 0)
-            & (packets.fork(depth).shared(ROULETTE) < survival)
-        )
+        # ------------------------------ Russian roulette --------------------------
+        bounce, sky_shown = onward, sky_shown | ~onward.null
+        throughput, eta, depth = throughput * bounce.weight, eta * bounce.eta, depth + 1
+        survival = survival_probability(throughput, eta, depth >= ROULETTE_DEPTH)
+        active = si.is_valid() & (dr.max(throughput) > 0) & (depth < MOST_BOUNCES)
+        active &= packets.fork(depth).shared(Dimension.ROULETTE) < survival
         throughput /= survival
     return derivative

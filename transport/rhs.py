@@ -8,32 +8,39 @@ from functools import partial
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.replay import materialised, own_kernel
+from neural_radiosity.base.arrays import take
+from neural_radiosity.base.frozen import materialised, shared_kernel
 from neural_radiosity.nn.field import Query
-from neural_radiosity.nn.model import Parts
+from neural_radiosity.nn.networks import Parts
 
-from .guiding import Guide
-from .lamps import left_to_photons
-from .lanes import take
-from .media import fly, interaction, vacuum
-from .samples import Samples
-from .scatter import Bounce, Scatterer, emitted, specular_bounce, survival_probability
-from .split import Split
+from .context import SceneContext
+from .media import interaction, sample_distance, vacuum
+from .samples import Dimension, Samples
+from .scatter import (
+    MOST_BOUNCES,
+    Bounce,
+    Guide,
+    Scatterer,
+    emitted,
+    specular_bounce,
+    survival_probability,
+)
+from .small_lamps import left_to_photons
+from .split import is_scattering, is_uncached, query_at
 
-EMITTER, DIRECTION, LOBE, CHOICE = range(4)
-ROULETTE_DEPTH = 5
+ROULETTE_DEPTH = 5  # as in Mitsuba's ``path``
 
 
 @dataclass
 class Arrival:
-    """The last ray of a chain, and the surface or collision that it found."""
+    """The last ray of a specular chain, and the surface or collision that it found."""
 
     ray: mi.Ray3f
     hit: mi.PreliminaryIntersection3f
     medium: mi.MediumPtr
     # For photons: the chain's relative index of refraction, and whether it left a straight line.
     eta: mi.Float
-    bent: mi.Bool
+    deflected: mi.Bool
 
     @staticmethod
     def nowhere() -> Arrival:
@@ -42,14 +49,14 @@ class Arrival:
 
 
 @dataclass
-class Incidence:
-    """Radiance along a ray, as ``emission + weight * cache(query)``."""
+class Incident:
+    """The radiance that arrives along a ray, as ``emission + weight * cache(query)``."""
 
     emission: mi.Spectrum
     weight: mi.Spectrum
     query: Query
     arrival: Arrival
-    focused: mi.Spectrum  # further emission, which photons have brought to the smooth part
+    caustic: mi.Spectrum  # further emission, whose smooth part is in the photon map
 
     def found(self) -> mi.Bool:
         return dr.max(self.weight) > 0
@@ -57,26 +64,33 @@ class Incidence:
 
 @dataclass
 class RightHandSide:
-    """A sample of scattered radiance that is linear in one value of the cache."""
+    """One term of Equation 4 in Cho and Cho (2024), plus next-event estimation:
+
+    direct + (f cos / q) (E + L(x')), where x' is the next vertex that the cache serves.
+    """
 
     direct: Parts
     bounce: Bounce
-    incidence: Incidence
+    incident: Incident
 
-    def incident(self, cached: mi.Spectrum) -> mi.Spectrum:
-        """Radiance along the sampled bounce, given the cache's value at ``incidence.query``."""
-        return self.incidence.emission + self.incidence.weight * cached
+    def throughput(self) -> mi.Spectrum:
+        """The factor on L(x')."""
+        return self.bounce.weight * self.incident.weight
+
+    def incident_radiance(self, cached: mi.Spectrum) -> mi.Spectrum:
+        return self.incident.emission + self.incident.weight * cached
 
     def value(self, cached: mi.Spectrum) -> Parts:
-        incident, bounce = self.incident(cached), self.bounce
-        smooth = self.direct.smooth + (bounce.weight - bounce.sharp_weight) * incident
-        sharp = self.direct.sharp + bounce.sharp_weight * (incident + self.incidence.focused)
+        """The sample, given L(x') at ``incident.query``."""
+        radiance, bounce = self.incident_radiance(cached), self.bounce
+        smooth = self.direct.smooth + (bounce.weight - bounce.sharp_weight) * radiance
+        sharp = self.direct.sharp + bounce.sharp_weight * (radiance + self.incident.caustic)
         return Parts(smooth, sharp)
 
 
 @dataclass
-class Sites:
-    """Surfaces and collisions that scatter light."""
+class Vertices:
+    """Surface points and collisions that scatter light."""
 
     si: mi.SurfaceInteraction3f
     medium: mi.MediumPtr  # through which each was reached
@@ -86,92 +100,86 @@ class Sites:
 
 @dr.syntax
 def specular_chain(
-    scene: mi.Scene, split: Split, bounce: Bounce, samples: Samples, active: mi.Bool
-) -> Incidence:
-    """Follow a ray through mirrors, glass and cut-outs to where the cache knows the radiance.
+    context: SceneContext, bounce: Bounce, samples: Samples, active: mi.Bool
+) -> Incident:
+    """Follow a ray through mirrors, glass and null BSDFs to where the cache knows the radiance.
 
-    A chain meets several such places if materials mix delta and smooth lobes. Reservoir sampling
-    keeps one, so that the network runs once per sample, outside the loop, and can be
-    differentiated.
+    A chain meets several such vertices if materials mix delta and other lobes. Reservoir sampling
+    keeps one, so that the network runs once, outside the loop, and can be differentiated.
     """
-    photons = split.handling.small_lamp_area > 0
-    from_surface = dr.any(bounce.origin.n != 0)
-    bounce = dr.copy(bounce)
-    active = mi.Bool(active)
-    depth = mi.UInt32(0)
-    throughput = mi.Spectrum(1)
-    eta = mi.Float(1)
-    bent = mi.Bool(False)
-    emission = mi.Spectrum(0)
-    focused = mi.Spectrum(0)
-    kept = Query.nowhere()
-    arrival = Arrival.nowhere()
-    kept_tint = mi.Spectrum(0)
-    candidates = mi.Float(0)
+    photons, from_surface = context.features.small_lamp_area > 0, bounce.from_surface
+    bounce, active = dr.copy(bounce), mi.Bool(active)
+    depth, throughput, eta, deflected = mi.UInt32(0), mi.Spectrum(1), mi.Float(1), mi.Bool(False)
+    emission, caustic = mi.Spectrum(0), mi.Spectrum(0)
+    # The reservoir: the kept vertex, its throughput over its importance, and all importance.
+    query, arrival, weight, total = Query.nowhere(), Arrival.nowhere(), mi.Spectrum(0), mi.Float(0)
 
-    while dr.hint(active, label="specular chain", exclude=[scene, split, samples]):
+    while dr.hint(active, label="specular chain", exclude=[context, samples]):
+        # ------------------------------ Next vertex ------------------------------
         here = samples.fork(depth)
-        hit = scene.ray_intersect_preliminary(bounce.ray, False)
-        hit, passed = fly(split, bounce.medium, bounce.ray, hit, here)
-        si = interaction(split, bounce.ray, hit)
+        hit = context.scene.ray_intersect_preliminary(bounce.ray, False)
+        hit, passed = sample_distance(context, bounce.medium, bounce.ray, hit, here)
+        si = interaction(context, bounce.ray, hit)
         throughput *= passed
-        light = throughput * emitted(scene, si, split, bounce)
+
+        # -------------------------------- Emission -------------------------------
+        light = throughput * emitted(context, si, bounce)
         if dr.hint(photons, mode="scalar"):
-            taken = left_to_photons(scene, split, si, bent & from_surface & (dr.max(light) > 0))
-            focused, light = focused + (light & taken), light & ~taken
+            taken = left_to_photons(context, si, deflected & from_surface & (dr.max(light) > 0))
+            caustic, light = caustic + (light & taken), light & ~taken
         emission += light
 
-        choice, uncached = here.square(CHOICE), split.is_uncached(si)
-        importance = dr.select(split.scatters(si) & ~uncached, dr.max(throughput), 0)
-        candidates += importance
-        keep = choice.x * candidates < importance
-        kept = dr.select(keep, split.query(si, keep), kept)
-        reached = Arrival(bounce.ray, hit, bounce.medium, eta if photons else arrival.eta, bent)
+        # --------------------------- Reservoir sampling --------------------------
+        choice, uncached = here.square(Dimension.ROULETTE), is_uncached(context, si)
+        importance = dr.select(is_scattering(context, si) & ~uncached, dr.max(throughput), 0)
+        total += importance
+        keep = choice.x * total < importance
+        query = dr.select(keep, query_at(context, si, keep), query)
+        chain_eta = eta if photons else arrival.eta  # a constant costs the loop nothing
+        reached = Arrival(bounce.ray, hit, bounce.medium, chain_eta, deflected)
         arrival = dr.select(keep, reached, arrival)
-        kept_tint = dr.select(keep, throughput / importance, kept_tint)
+        weight = dr.select(keep, throughput / importance, weight)
 
-        bounce = specular_bounce(
-            split, si, bounce, here.line(LOBE), here.square(DIRECTION), uncached
-        )
-        bent |= ~(bounce.null & split.handling.clear_shadows) & photons
-        throughput *= bounce.weight
-        eta *= bounce.eta
-        depth += 1
-        survival = dr.select(depth < ROULETTE_DEPTH, 1, survival_probability(throughput, eta))
+        # ------------------------------ BSDF sampling ----------------------------
+        sample = here.line(Dimension.LOBE), here.square(Dimension.DIRECTION)
+        bounce = specular_bounce(context, si, bounce, sample, uncached)
+        deflected |= ~(bounce.null & context.features.transparent_shadows) & photons
+        throughput, eta, depth = throughput * bounce.weight, eta * bounce.eta, depth + 1
+
+        # ---------------------------- Russian roulette ---------------------------
+        survival = survival_probability(throughput, eta, depth >= ROULETTE_DEPTH)
         # A faint reflection off a cached surface, such as that of plastic, is seldom worth a ray.
         survival *= dr.select(importance > 0, dr.minimum(2 * dr.max(bounce.weight), 1), 1)
-        active = (dr.max(throughput) > 0) & (choice.y < survival)
+        active = (dr.max(throughput) > 0) & (choice.y < survival) & (depth < MOST_BOUNCES)
         throughput /= survival
 
-    return Incidence(emission, kept_tint * candidates, kept, arrival, focused)
+    return Incident(emission, weight * total, query, arrival, caustic)
 
 
 def follow_specular_chain(
-    scene: mi.Scene, split: Split, bounce: Bounce, samples: Samples, active: mi.Bool
-) -> Incidence:
-    """What ``bounce`` finds. Walks, right-hand sides, photons and the survey share this kernel."""
-    return own_kernel(partial(specular_chain, scene, split), bounce, samples, active)
+    context: SceneContext, bounce: Bounce, samples: Samples, active: mi.Bool
+) -> Incident:
+    """``specular_chain``, as the kernel that walks, targets, photons and validation share."""
+    return shared_kernel(partial(specular_chain, context), bounce, samples, active)
 
 
 def _scatter(
-    scene: mi.Scene, split: Split, sites: Sites, site: mi.UInt32, samples: Samples
+    context: SceneContext, vertices: Vertices, index: mi.UInt32, samples: Samples
 ) -> tuple[Parts, Bounce, mi.Bool]:
-    sites = take(sites, site)
-    scatterer, active = Scatterer(sites.si, split, sites.guide, medium=sites.medium), sites.active
-    direct = scatterer.direct_light(scene, samples.square(EMITTER), active)
-    bounce = scatterer.bounce(
-        samples.square(LOBE, ordered=True).x, samples.square(DIRECTION), active
-    )
-    active = active & ~bounce.delta & (dr.max(bounce.weight) > 0)
+    at = take(vertices, index)
+    scatterer = Scatterer(context, at.si, at.guide, medium=at.medium)
+    direct = scatterer.direct_light(samples.square(Dimension.EMITTER), at.active)
+    lobe = samples.square(Dimension.LOBE, ordered=True).x
+    bounce = scatterer.bounce(lobe, samples.square(Dimension.DIRECTION), at.active)
+    active = at.active & ~bounce.delta & (dr.max(bounce.weight) > 0)
     bounce.weight = bounce.weight & active
     return direct, bounce, active
 
 
 def sample_rhs(
-    scene: mi.Scene, split: Split, sites: Sites, site: mi.UInt32, samples: Samples
+    context: SceneContext, vertices: Vertices, index: mi.UInt32, samples: Samples
 ) -> RightHandSide:
-    """Sample the light that smooth lobes scatter. Each lane takes its ``site`` of the ``sites``."""
-    sites = materialised(sites)
-    direct, bounce, active = own_kernel(partial(_scatter, scene, split, sites), site, samples)
-    incidence = follow_specular_chain(scene, split, bounce, samples, active)
-    return RightHandSide(direct, bounce, incidence)
+    """Sample the light that non-delta lobes scatter. A lane takes the vertex at its ``index``."""
+    scatter = partial(_scatter, context, materialised(vertices))
+    direct, bounce, active = shared_kernel(scatter, index, samples)
+    return RightHandSide(direct, bounce, follow_specular_chain(context, bounce, samples, active))

@@ -8,6 +8,14 @@ import drjit as dr
 import mitsuba as mi
 
 
+class Dimension:
+    """What each of a vertex's random numbers is used for."""
+
+    EMITTER, DIRECTION, LOBE, ROULETTE, ALPHA, DISTANCE = range(6)
+    PATH_ROULETTE = 7  # of a path that is made of right-hand sides
+    PHOTON_AIM, PHOTON_ORIGIN, PHOTON_VIEWER = range(8, 11)
+
+
 def mix(key: mi.UInt32, salt: mi.UInt32 | int) -> mi.UInt32:
     """A hash of two integers in which every input bit affects every output bit."""
     x = key + (mi.UInt32(salt) + 1) * 0x9E3779B9
@@ -77,8 +85,12 @@ class Samples:
     def line(self, dimension: int) -> mi.Float:
         return self.square(dimension).x
 
+    def lane_key(self) -> mi.UInt32:
+        """A seed for a lane's further, unstratified numbers."""
+        return mix(self.key, self.index)
+
     def packet(self, dimension: int) -> mi.Float:
-        """One value for each 16 neighbours, stratified across the group."""
+        """One value for each 16 neighbours (a SIMD packet), stratified across the group."""
         return Samples(self.key, self.index >> 4, self.stride).line(dimension)
 
     def shared(self, dimension: int) -> mi.Float:

@@ -1,110 +1,74 @@
 """Divides scattered light into a smooth part, to cache, and a sharp part, to trace.
 
-Both rules use sampling densities alone, so they hold for every BSDF and emitter.
+The rules use sampling densities alone, so they hold for every BSDF and emitter. They give stored
+weights their meaning: a change needs a new cache format.
 """
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.base.arrays import where
 from neural_radiosity.nn.field import Query
-from neural_radiosity.nn.handling import Handling
-from neural_radiosity.nn.model import Model
 
-from .packets import where
-from .surface import describe, has_lobe, is_bare
+from .context import SceneContext
+from .media import in_medium
+from .surface import all_but_diffuse, describe, has_lobe, is_nearly_specular
 
 # A microfacet lobe's density peaks near 1 / (4 pi alpha^2 cos): these are alphas of 0.14 and 0.11.
 WIDE_PEAK, NARROW_PEAK = 4.0, 6.5
+# Emitter sampling alone counts a light only if it is this many times as dense as BSDF sampling.
+LIGHT_DOMINANCE = 10
 
 
-def all_but_diffuse() -> mi.BSDFContext:
-    context = mi.BSDFContext()
-    context.type_mask = int(mi.BSDFFlags.All) & ~int(mi.BSDFFlags.Diffuse)
-    return context
+def is_scattering(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool:
+    """Whether ``si`` has a non-delta lobe or a phase function."""
+    return has_lobe(si, mi.BSDFFlags.Smooth) | in_medium(context, si)
 
 
-@dataclass(frozen=True)
-class Split:
-    """Where a cache draws the line between its two parts."""
+def is_glossy(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool:
+    """Whether ``si`` may have a sharp lobe."""
+    anisotropic = in_medium(context, si) & context.features.anisotropic_media
+    return has_lobe(si, mi.BSDFFlags.Glossy) | anisotropic
 
-    architecture: Architecture
-    handling: Handling = Handling()  # noqa: RUF009
-    exact: bool = False  # whether media are crossed without bias, at the price of noise
 
-    @staticmethod
-    def of(model: Model, exact: bool = False) -> Split:
-        return Split(model.architecture, model.handling, exact)
+def is_uncached(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool:
+    """Whether all lobes at ``si`` are traced, as delta lobes are."""
+    if not context.features.traced_glass:
+        return mi.Bool(False)
+    glossy = has_lobe(si, mi.BSDFFlags.Glossy)
+    return where(glossy, lambda: is_nearly_specular(si.bsdf(), si, glossy), mi.Bool(False))
 
-    def in_medium(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
-        return si.is_valid() & (si.shape == None) & self.handling.media  # noqa: E711
 
-    def scatters(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
-        """Whether ``si`` has a smooth lobe or a phase function."""
-        return has_lobe(si, mi.BSDFFlags.Smooth) | self.in_medium(si)
+def query_at(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
+    """In a medium, the cache holds in-scattered radiance, without the albedo."""
+    collision = Query.nowhere()
+    collision.position, collision.direction, collision.albedo = si.p, si.wi, mi.Spectrum(1)
+    collision.glossy = mi.Float(float(context.features.anisotropic_media))
+    collision.in_medium = mi.Bool(True)
+    return dr.select(in_medium(context, si), collision, describe(si, active))
 
-    def is_glossy(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
-        """Whether ``si`` may have a sharp lobe."""
-        directed = self.in_medium(si) & self.handling.directed_media
-        return has_lobe(si, mi.BSDFFlags.Glossy) | directed
 
-    def is_uncached(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
-        """Whether the smooth lobes at ``si`` are traced, as delta lobes are."""
-        if not self.handling.traced_glass:
-            return mi.Bool(False)
-        glossy = has_lobe(si, mi.BSDFFlags.Glossy)
-        return where(glossy, lambda: is_bare(si.bsdf(), si, glossy), mi.Bool(False))
-
-    def query(self, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
-        """For a medium, the cache holds in-scattered radiance, without the albedo."""
-        collision = Query.nowhere()
-        collision.position, collision.direction, collision.albedo = si.p, si.wi, mi.Spectrum(1)
-        collision.glossy = mi.Float(float(self.handling.directed_media))
-        return dr.select(self.in_medium(si), collision, describe(si, active))
-
-    def traces_lights(self) -> bool:
-        return self.architecture.traces_lights()
-
-    def lobe_threshold(self, si: mi.SurfaceInteraction3f) -> mi.Float:
-        """The density above which the glossy lobes at ``si`` are sharp."""
-        threshold, factor = self.architecture.sharp_lobe_pdf, self.architecture.wide_lobe_factor
-        if self.architecture.head != "factored":
-            return mi.Float(dr.inf)
-        if factor == 1:
-            return mi.Float(threshold)
-        # Bare metal shows nothing but its reflection, and so every flaw in a cached one.
-        coated = has_lobe(si, mi.BSDFFlags.Glossy) & has_lobe(si, mi.BSDFFlags.Diffuse)
-        central, _ = si.bsdf().sample(all_but_diffuse(), si, 0.5, mi.Point2f(0.5), coated)
-        peak = central.pdf * dr.abs(si.wi.z)
-        wideness = dr.clip((NARROW_PEAK - peak) / (NARROW_PEAK - WIDE_PEAK), 0, 1)
-        known = coated & (peak > 0) & mi.has_flag(central.sampled_type, mi.BSDFFlags.Glossy)
-        return threshold * dr.lerp(1, factor, wideness & known)
-
-    def light_share(
-        self, scene: mi.Scene, emitter: mi.EmitterPtr, emitter_pdf: mi.Float, glossy_pdf: mi.Float
-    ) -> mi.Float:
-        """The share of an emitter's direct light that is sharp because the emitter looks small.
-
-        Emitter sampling alone counts this share, so a renderer needs no BSDF ray for it.
-        """
-        if not self.traces_lights():
-            return mi.Float(0)
-        weights = [each.sampling_weight() for each in scene.emitters()]
-        if len(set(weights)) > 1 and not self.handling.weighted_lights:
-            # The density as if all emitters were picked alike: the light does not depend on that.
-            even_pdf = emitter_pdf * float(np.mean(weights)) / emitter.sampling_weight()
-            emitter_pdf = dr.select(emitter_pdf > 0, even_pdf, 0)
-        threshold = dr.maximum(self.architecture.sharp_light_pdf, 10 * glossy_pdf)
-        return dr.clip(emitter_pdf / threshold - 1, 0, 1)
+def lobe_threshold(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Float:
+    """p₀: the density above which the glossy lobes at ``si`` are sharp."""
+    threshold, factor = context.architecture.sharp_lobe_pdf, context.architecture.wide_lobe_factor
+    if context.architecture.head != "factored":
+        return mi.Float(dr.inf)
+    if factor == 1:
+        return mi.Float(threshold)
+    # Only coats get the factor: uncoated metal would show every flaw of a cached reflection.
+    coated = has_lobe(si, mi.BSDFFlags.Glossy) & has_lobe(si, mi.BSDFFlags.Diffuse)
+    central, _ = si.bsdf().sample(all_but_diffuse(), si, 0.5, mi.Point2f(0.5), coated)
+    peak = central.pdf * dr.abs(si.wi.z)
+    wideness = dr.clip((NARROW_PEAK - peak) / (NARROW_PEAK - WIDE_PEAK), 0, 1)
+    known = coated & (peak > 0) & mi.has_flag(central.sampled_type, mi.BSDFFlags.Glossy)
+    return threshold * dr.lerp(1, factor, wideness & known)
 
 
 def sharp_lobe_share(threshold: mi.Float, glossy_pdf: mi.Float) -> mi.Float:
-    """The share of a glossy lobe's value that is sharp: its peak, above a flat top."""
+    """max(0, 1 - p₀ / p): the share of a glossy lobe that is sharp, which is its peak."""
     return dr.select(glossy_pdf > threshold, 1 - threshold / glossy_pdf, 0)
 
 
@@ -112,13 +76,30 @@ def sharp_lobe(
     threshold: mi.Float,
     si: mi.SurfaceInteraction3f,
     outgoing: mi.Vector3f,
-    value: mi.Spectrum,
-    pdf: mi.Float,
+    value_and_pdf: tuple[mi.Spectrum, mi.Float],
     glossy: mi.Bool,
 ) -> tuple[mi.Spectrum, mi.Float]:
-    """The sharp part of the BSDF's ``value``, and the density of sampling glossy lobes only."""
+    """The sharp part of the BSDF's value, and the density of sampling glossy lobes only."""
     mixed = glossy & has_lobe(si, mi.BSDFFlags.Diffuse)
     glossy_only = si.bsdf().eval_pdf(all_but_diffuse(), si, outgoing, mixed)
-    value, pdf = dr.select(mixed, glossy_only, (value, pdf))
+    value, pdf = dr.select(mixed, glossy_only, value_and_pdf)
     pdf = dr.detach(pdf)
     return (value * sharp_lobe_share(threshold, pdf)) & glossy, pdf & glossy
+
+
+def sharp_light_share(
+    context: SceneContext, emitter: mi.EmitterPtr, emitter_pdf: mi.Float, glossy_pdf: mi.Float
+) -> mi.Float:
+    """The share of an emitter's direct light that is sharp because the emitter looks small.
+
+    Emitter sampling alone counts this share, so a renderer needs no BSDF sample for it.
+    """
+    if not context.architecture.traces_lights():
+        return mi.Float(0)
+    weights = [each.sampling_weight() for each in context.scene.emitters()]
+    if len(set(weights)) > 1 and not context.features.weighted_lights:
+        # The density as if all emitters were picked alike: the split must not depend on weights.
+        even_pdf = emitter_pdf * float(np.mean(weights)) / emitter.sampling_weight()
+        emitter_pdf = dr.select(emitter_pdf > 0, even_pdf, 0)
+    threshold = dr.maximum(context.architecture.sharp_light_pdf, LIGHT_DOMINANCE * glossy_pdf)
+    return dr.clip(emitter_pdf / threshold - 1, 0, 1)

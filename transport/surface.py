@@ -1,4 +1,4 @@
-"""What the cache is told about a ray's hit."""
+"""Questions to a surface's BSDF: its lobes, and what the networks are told about it."""
 
 from __future__ import annotations
 
@@ -7,12 +7,23 @@ import mitsuba as mi
 
 from neural_radiosity.nn.field import Query
 
-FAINT_PDF = 0.004  # that of a diffuse lobe with 2% of the samples
-POLISHED_PDF = 25.0  # a microfacet lobe's peak at an alpha of 0.056
+FAINT_PDF = 0.004  # the density of a diffuse lobe that gets 2% of the samples
+POLISHED_PDF = 25.0  # a microfacet lobe's peak density at an alpha of 0.056
+OBLIQUE_SINE, OBLIQUE_COSINE = 0.8, 0.6  # a direction in which a narrow lobe has no density
 
 
 def has_lobe(si: mi.SurfaceInteraction3f, kind: int) -> mi.Bool:
     return si.is_valid() & ((si.bsdf().flags() & int(kind)) != 0)
+
+
+def only_lobes(kind: int) -> mi.BSDFContext:
+    lobes = mi.BSDFContext()
+    lobes.type_mask = int(kind)
+    return lobes
+
+
+def all_but_diffuse() -> mi.BSDFContext:
+    return only_lobes(int(mi.BSDFFlags.All) & ~int(mi.BSDFFlags.Diffuse))
 
 
 def describe(si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
@@ -40,24 +51,39 @@ def describe(si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
         back=from_behind,
         albedo=dr.clip(albedo, 0, 1) & (dr.isfinite(albedo) & ~black),
         glossy=dr.select(matte | black, 0.0, 1.0),
-        facing=mi.Vector3f(dr.mulsign(si.n, dr.dot(si.n, si.to_world(si.wi)))),
+        geometric_normal=mi.Vector3f(dr.mulsign(si.n, dr.dot(si.n, si.to_world(si.wi)))),
+        in_medium=mi.Bool(False),
     )
 
 
-def is_bare(bsdf: mi.BSDF | mi.BSDFPtr, si: mi.SurfaceInteraction3f, active: mi.Bool) -> mi.Bool:
-    """Whether a surface is rough glass or polished metal, with no matte layer.
+def diffuse_share(si: mi.SurfaceInteraction3f) -> mi.Float:
+    """The share of the BSDF's samples that is diffuse, by its density far from the mirror peak.
 
-    It is judged from straight above, so that light paths and camera paths agree.
+    Flags cannot tell: ``principled`` declares a diffuse lobe even as clear glass.
+    """
+    diffuse = has_lobe(si, mi.BSDFFlags.Diffuse)
+    mixed = diffuse & has_lobe(si, mi.BSDFFlags.Glossy | mi.BSDFFlags.Delta)
+    back = OBLIQUE_SINE * dr.normalize(mi.Vector2f(si.wi.x + 1e-6, si.wi.y))
+    outgoing = mi.Vector3f(back.x, back.y, dr.mulsign(OBLIQUE_COSINE, si.wi.z))
+    share = si.bsdf().pdf(mi.BSDFContext(), si, outgoing, mixed) * dr.pi / OBLIQUE_COSINE
+    return dr.select(mixed, dr.minimum(share, 1), dr.select(diffuse, 1.0, 0.0))
+
+
+def is_nearly_specular(
+    bsdf: mi.BSDF | mi.BSDFPtr, si: mi.SurfaceInteraction3f, active: mi.Bool
+) -> mi.Bool:
+    """Whether a surface is rough glass or polished metal, with no diffuse layer.
+
+    It is judged at normal incidence, so that light paths and camera paths agree.
     """
 
     def has(kind: int) -> mi.Bool:
         return mi.Bool((bsdf.flags() & int(kind)) != 0) & active
 
-    above, context = mi.SurfaceInteraction3f(si), mi.BSDFContext()
-    above.wi = mi.Vector3f(0, 0, 1)
+    above, lobes = mi.SurfaceInteraction3f(si), mi.BSDFContext()
+    above.wi, oblique = mi.Vector3f(0, 0, 1), mi.Vector3f(OBLIQUE_SINE, 0, OBLIQUE_COSINE)
     glossy, glass = has(mi.BSDFFlags.Glossy), has(mi.BSDFFlags.GlossyTransmission)
-    # Flags cannot tell: ``principled`` declares a diffuse lobe even as clear glass.
     layered = glossy & has(mi.BSDFFlags.Diffuse)
-    matte = layered & (bsdf.pdf(context, above, mi.Vector3f(0.8, 0, 0.6), layered) > FAINT_PDF)
+    matte = layered & (bsdf.pdf(lobes, above, oblique, layered) > FAINT_PDF)
     metal = glossy & ~matte & ~glass
-    return (glass & ~matte) | (metal & (bsdf.pdf(context, above, above.wi, metal) > POLISHED_PDF))
+    return (glass & ~matte) | (metal & (bsdf.pdf(lobes, above, above.wi, metal) > POLISHED_PDF))

@@ -9,10 +9,16 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.camera_path import METERS, Pose, look_at, sensor_matrix, subject_distance
-from neural_radiosity.nn.model import Model
+from neural_radiosity.animation.camera_path import (
+    METERS,
+    Pose,
+    look_at,
+    sensor_matrix,
+    subject_distance,
+)
+from neural_radiosity.transport.solution import GridBounds
 
-DEFAULT_FOV = 45.0
+DEFAULT_FOV = 45.0  # degrees, for cameras without perspective
 # The page moves at a fixed speed, which suits a subject about this far away.
 PAGE_DISTANCE = 3.0
 
@@ -56,10 +62,10 @@ class Window:
 class Camera:
     """Starts as ``home``, or outside the scene if that is no camera."""
 
-    def __init__(self, scene: mi.Scene, home: mi.Sensor | None, model: Model) -> None:
+    def __init__(self, scene: mi.Scene, home: mi.Sensor | None, bounds: GridBounds) -> None:
         description = {"type": "perspective", "film": _film((1, 1))}
         if home is None or home.class_name() in METERS:
-            center, radius = np.ravel(model.center), model.radius[0]
+            center, radius = np.ravel(bounds.center), bounds.radius[0]
             pose = look_at(center + radius * np.array([0, 1, 3]), center, (0, 1, 0))
             axes, origin, self.fov, self.aspect = pose.rotation, pose.position, DEFAULT_FOV, 4 / 3
             description |= {"near_clip": radius / 1000, "far_clip": radius * 1e4}
@@ -78,7 +84,7 @@ class Camera:
 
         left, up, forward = axes.T
         # Orbit about the walls' upright, unless the camera is rolled against it.
-        upright = max((*(walls := np.reshape(model.axes, (3, 3))), *-walls), key=lambda a: a @ up)
+        upright = max((*(walls := np.reshape(bounds.axes, (3, 3))), *-walls), key=lambda a: a @ up)
         if abs(upright @ left) < 0.02:
             up = upright - (upright @ left) * left
             up /= np.linalg.norm(up)
@@ -91,14 +97,9 @@ class Camera:
 
     def keyframe(self, view: View) -> dict[str, list[float]]:
         """The view in the scene's space, as ``flythrough`` reads it."""
-        origin, target = (
-            self.origin + self.unit * self.basis @ p for p in (view.position, view.target)
-        )
-        return {
-            "origin": origin.tolist(),
-            "target": target.tolist(),
-            "up": (self.basis @ view.up).tolist(),
-        }
+        origin, target, up = (self.basis @ v for v in (view.position, view.target, view.up))
+        origin, target = self.origin + self.unit * origin, self.origin + self.unit * target
+        return {"origin": origin.tolist(), "target": target.tolist(), "up": up.tolist()}
 
     def aimed(self, view: View, size: tuple[int, int]) -> Window:
         pose, matrix = look_at(view.position, view.target, view.up), np.eye(4)

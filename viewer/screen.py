@@ -9,9 +9,9 @@ import numpy as np
 
 from .camera import View
 
-DRAFT_SECONDS = 0.028
-FEWEST_PIXELS, MOST_PIXELS = 2**11, 2**23
-REST_SECONDS = 0.2
+DRAFT_SECONDS = 0.028  # per frame while the camera moves, which sets its number of pixels
+FEWEST_PIXELS, MOST_PIXELS = 2**11, 2**23  # of a draft, and of any frame (4K)
+REST_SECONDS = 0.2  # without a move, before refining starts
 # At rest: the share of the window's width, and the samples per pixel.
 REFINEMENTS = ((0.5, 4), (1.0, 4), (1.0, 16), (1.0, 64))
 WHILE_TRAINING = 2  # of those

@@ -1,0 +1,69 @@
+"""Helpers for Dr.Jit arrays, and for trees of them."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from .internals import array_type
+
+T = TypeVar("T")
+
+
+def grey(colour: mi.Spectrum) -> mi.Float:
+    """The mean of the channels. ``dr.mean`` would compile the number of lanes into its kernel."""
+    return dr.sum(colour) / len(colour)
+
+
+def as_rgb(colour: mi.Spectrum) -> mi.Vector3f:
+    """Three channels, in monochrome variants too."""
+    return mi.Vector3f([colour[i % len(colour)] for i in range(3)])
+
+
+def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply ``function`` to each array in a tree of dataclasses, lists and tuples."""
+    if isinstance(tree, list | tuple):
+        return type(tree)(map_arrays(function, each) for each in tree)
+    if dataclasses.is_dataclass(tree):
+        kind: Any = type(tree)
+        return kind(*map_arrays(function, list(vars(tree).values())))
+    return None if tree is None else function(tree)
+
+
+def take(tree: Any, index: mi.UInt32) -> Any:
+    """``dr.gather`` from each array of a tree."""
+    return map_arrays(lambda array: dr.gather(type(array), array, index), tree)
+
+
+def where(active: mi.Bool, compute: Callable[[], T], otherwise: T) -> T:
+    """``compute()`` in the active lanes. Unlike a mask, this skips SIMD packets that have none."""
+    return dr.if_stmt((), mi.Bool(active), compute, lambda: otherwise)
+
+
+def row_sums(rows: list[mi.Float], block: int) -> mi.Float:
+    """``dr.block_sum`` of each of ``rows``, one after another, with one launch for them all."""
+    table = array_type("ArrayXf")(rows) + dr.zeros(mi.Float, dr.width(rows))
+    return dr.block_sum(dr.ravel(table, order="C"), block)
+
+
+def own_copy(values: Any, kind: type | None = None) -> Any:
+    """A copy in Dr.Jit's own memory, as ``mi.Float`` or another ``kind``.
+
+    Dr.Jit shares NumPy's memory, whose alignment varies, and compiles a kernel for each case.
+    """
+    kind = kind or mi.Float
+    if isinstance(values, np.ndarray):
+        exact = np.ascontiguousarray(values, np.asarray(kind(0)).dtype)
+        # Start one number past a 64-byte boundary, so that the array is never aligned.
+        block = np.empty(len(exact) + 32, exact.dtype)
+        start = -block.ctypes.data % 64 // exact.itemsize + 1
+        values = block[start : start + len(exact)]
+        values[:] = exact
+    copy = kind(values) + dr.opaque(kind, 0)
+    dr.eval(copy)
+    return copy

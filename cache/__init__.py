@@ -1,0 +1,1 @@
+"""The radiance cache that users hold, and its file. Internal."""

@@ -1,0 +1,211 @@
+"""The cache file: one ``.npz`` of plain arrays and a JSON header. See docs/cache-format.md."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.files import PathLike, replacing
+from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.nn.networks import weight_shapes
+from neural_radiosity.scenes.fingerprint import current, legacy
+from neural_radiosity.transport.features import SceneFeatures
+
+FORMAT = "neural-radiosity cache"
+FORMAT_VERSION = 5  # see docs/cache-format.md before raising it
+MAX_HEADER_BYTES, MAX_ARRAY_BYTES = 2**20, 2**30  # so that a damaged file cannot fill the memory
+MAX_COMPRESSION = 50  # of a large file that was packed again; trained weights hardly compress
+# The fields of ``SceneFeatures`` that have another key in the header's "handling".
+STORED_NAMES = {
+    "transparent_shadows": "clear_shadows",
+    "scattering_media": "haze",
+    "anisotropic_media": "directed_media",
+}
+
+
+@dataclass
+class Archive:
+    """A cache file's contents. Array names are ``group/name``."""
+
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    def group(self, name: str) -> dict[str, np.ndarray]:
+        prefix = name + "/"
+        return {k.removeprefix(prefix): v for k, v in self.arrays.items() if k.startswith(prefix)}
+
+
+def stored_features(features: SceneFeatures) -> dict[str, Any]:
+    return {STORED_NAMES.get(name, name): value for name, value in vars(features).items()}
+
+
+def read_features(stored: dict[str, Any]) -> SceneFeatures:
+    names = {key: name for name, key in STORED_NAMES.items()}
+    return SceneFeatures(**{names.get(key, key): value for key, value in dict(stored).items()})
+
+
+def write_archive(path: PathLike, archive: Archive) -> None:
+    header = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | archive.header)
+    arrays: dict[str, Any] = {"header": np.array(header), **archive.arrays}
+    with replacing(path) as draft, open(draft, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def _declared_shapes(file: zipfile.ZipFile) -> dict[str, tuple[int, ...]]:
+    """The shape of every array, read and checked against the limits without loading any."""
+    shapes, total = {}, 0
+    stored = sum(member.compress_size for member in file.infolist())
+    for member in file.infolist():
+        with file.open(member) as stream:
+            if np.lib.format.read_magic(stream) != (1, 0):
+                raise ValueError(f"the header of '{member.filename}' exceeds the size limit")
+            shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+        name = member.filename.removesuffix(".npy")
+        size = max(abs(math.prod(shape)) * dtype.itemsize, member.file_size)
+        total += size
+        if name == "header" and size > MAX_HEADER_BYTES:
+            raise ValueError(f"its header exceeds the size limit of {MAX_HEADER_BYTES >> 20} MiB")
+        if total > MAX_ARRAY_BYTES:
+            raise ValueError(f"its arrays exceed the size limit of {MAX_ARRAY_BYTES >> 20} MiB")
+        if total > max(2**26, MAX_COMPRESSION * stored):
+            raise ValueError("it unpacks to far more data than a cache of its size can hold")
+        if dtype.kind != ("U" if name == "header" else "f"):
+            raise ValueError(f"'{name}' holds {dtype} data, which a cache never does")
+        shapes[name] = shape
+    return shapes
+
+
+def _read_array(file: zipfile.ZipFile, name: str) -> np.ndarray:
+    with file.open(name + ".npy") as stream:
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _check_caustics(facts: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    numbers = [*facts["center"], facts["size"], facts["photons"]]
+    if len(numbers) != 5 or not all(map(math.isfinite, numbers)) or facts["size"] <= 0:
+        raise ValueError("its header holds impossible numbers")
+    keys = shapes["caustics/keys"]
+    if len(keys) != 1 or shapes["caustics/values"] != (*keys, 4):
+        raise ValueError("its caustics' arrays do not fit each other")
+
+
+def _check_record(training: dict[str, Any]) -> None:
+    if not isinstance(training["settings"], dict):
+        raise ValueError("its training settings are missing")
+    ratio, error = training.get("brightness") or (1, 0)
+    counts = [training.get(name, 0) for name in ("steps", "dropped_samples", "recoveries")]
+    others = [training.get(name, 0) for name in ("seconds", "setup_seconds", "light_held")]
+    # A failed validation may have left NaN in the brightness.
+    valid = all(isinstance(x, int | float) for x in (ratio, error, *others))
+    if not (valid and all(isinstance(x, int) for x in counts) and min(counts + others) >= 0):
+        raise ValueError("its training record holds impossible values")
+
+
+def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
+    bounds, training = header["bounds"], header["training"]
+    numbers = [*bounds["center"], bounds["radius"], header["radiance_unit"]]
+    numbers += [training["steps"], training["seconds"], training["dropped_samples"]]
+    if len(numbers) != 8 or not all(map(math.isfinite, numbers)) or min(numbers[3:]) < 0:
+        raise ValueError("its header holds impossible numbers")
+    if header["channels"] not in (1, 3) or bounds["radius"] == 0:
+        raise ValueError("its header holds impossible numbers")
+    axes = np.array(bounds["axes"], float)
+    if axes.shape != (3, 3) or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-4):
+        raise ValueError("its grid's axes are not orthonormal")
+    for name, value in vars(read_features(header["handling"])).items():
+        if type(value) is not type(getattr(SceneFeatures, name)):
+            raise ValueError(f"its header's '{name}' has the wrong type")
+    if "caustics" in header:
+        _check_caustics(header["caustics"], shapes)
+    _check_record(training)
+    architecture = Architecture(**header["architecture"])
+    for name, shape in weight_shapes(architecture, header["channels"]).items():
+        if shapes[f"weights/{name}"] != shape:
+            raise ValueError(f"the array '{name}' does not fit the architecture")
+    for name, columns in (legacy if "fingerprint/probes" in shapes else current).TABLES.items():
+        if shapes[f"fingerprint/{name}"][1:] != (columns,):
+            raise ValueError(f"the fingerprint's '{name}' has the wrong shape")
+
+
+def _migrate(header: dict[str, Any]) -> None:
+    """Fill in what an earlier format's header lacks. The arrays need no change."""
+    both = header["architecture"], header["training"]["settings"]
+    if header["format_version"] <= 1:
+        for settings in both:
+            settings |= {"reflection_levels": 0, "wide_lobe_factor": 1.0}
+    if header["format_version"] <= 2:
+        for settings in both:
+            settings |= {"edge_resolution": 0, "guided_share": 0.5, "leak": 0.0}
+        header["training"]["settings"] |= {"sparsity": 0.0, "detail_share": 0.0}
+        header["bounds"] |= {"axes": np.eye(3).tolist()}
+    if header["format_version"] <= 3:
+        header["handling"] = {"weighted_lights": True}
+    if header["format_version"] == 4:
+        header["handling"] |= {"sampled_shadows": header["handling"]["clear_shadows"]}
+
+
+def _read(file: zipfile.ZipFile) -> Archive:
+    if "header.npy" not in file.namelist():
+        raise ValueError("it was not written by neural-radiosity")
+    shapes = _declared_shapes(file)
+    header = json.loads(_read_array(file, "header").item())
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError("it was not written by neural-radiosity")
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"it has format version {header['format_version']}, and this release reads 1 to "
+            f"{FORMAT_VERSION}. For a newer file, upgrade neural-radiosity"
+        )
+    _migrate(header)
+    _check_contents(header, shapes)
+    archive = Archive(
+        header, {name: _read_array(file, name) for name in shapes if name != "header"}
+    )
+    learned = archive.group("weights") | archive.group("caustics")
+    if not all(np.isfinite(array).all() for array in learned.values()):
+        raise ValueError("its weights are not finite")
+    keys = learned.get("keys", np.zeros(0))
+    if np.any(np.diff(keys) <= 0) or np.any((keys < 0) | (keys >= 2**52)):
+        raise ValueError("its caustics' keys are out of order or out of range")
+    if np.any(np.isin(learned.get("values", np.zeros((0, 4)))[:, 3], range(8), invert=True)):
+        raise ValueError("its caustics name impossible levels")
+    return archive
+
+
+def read_archive(path: PathLike) -> Archive:
+    try:
+        with open(path, "rb") as stream:
+            start = stream.read(2)
+            if start != b"PK":
+                raise ValueError("it is not an .npz archive" if start else "the file is empty")
+            with zipfile.ZipFile(stream) as file:
+                return _read(file)
+    except FileNotFoundError:
+        reason = "there is no such file"
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError):
+        reason = "the file is cut off or damaged"
+    except MemoryError:
+        reason = "it does not fit into memory"
+    except OSError as error:
+        reason = error.strerror or str(error)
+    except KeyError as error:
+        reason = f"it lacks {error}"
+    except (
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        OverflowError,
+        SyntaxError,
+    ) as error:
+        reason = str(error).rstrip(".")
+    raise NeuralRadiosityError(
+        f"Cannot load the cache '{path}': {reason}. 'neural-radiosity train' makes a new one."
+    )

@@ -1,0 +1,1 @@
+"""Fly-throughs: camera paths, their frames, and video files."""

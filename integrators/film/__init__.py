@@ -1,0 +1,1 @@
+"""Turns camera paths into an image: sample layout, adaptive sampling, filters and tiles."""

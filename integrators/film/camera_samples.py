@@ -1,0 +1,121 @@
+"""Lays a pass's samples out over its pixels, and sends their camera rays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.base.internals import array_type
+from neural_radiosity.transport.layers import Layers
+from neural_radiosity.transport.samples import Samples
+
+from .raster import Rectangle
+
+# Fewer samples are better off continuing one sequence over both rounds.
+ORDERED_FROM = 12
+# A loop sums small groups fastest, but would lose digits in a huge one.
+LARGEST_LOOPED = 64
+
+
+class SampleLayout:
+    """Groups of ``size`` samples. Those of one pixel are consecutive, and stratified together.
+
+    Pixel i has ``counts[i]`` groups from ``starts[i]`` on; ``owners`` holds each group's pixel.
+    They continue the sequence of the ``earlier`` samples that every pixel has had.
+    """
+
+    def __init__(
+        self, size: int, owners: mi.UInt32, starts: mi.UInt32, counts: mi.UInt32, earlier: int = 0
+    ) -> None:
+        dr.make_opaque(owners, starts, counts)
+        self.is_first, self.earlier = earlier == 0, dr.opaque(mi.UInt32, earlier)
+        self.size, self.starts, self.counts = size, starts, counts
+        self._size = dr.opaque(mi.UInt32, size)  # so that one kernel serves every sample count
+        self._lane = dr.arange(mi.UInt32, len(owners) * size)
+        self.pixel = dr.gather(mi.UInt32, owners, self._lane // self._size)  # of each sample
+        dr.eval(self.pixel)
+
+    @staticmethod
+    def one_each(pixels: int, size: int) -> SampleLayout:
+        pixel = dr.arange(mi.UInt32, pixels)
+        return SampleLayout(size, pixel, pixel, dr.ones(mi.UInt32, pixels))
+
+    def per_sample(self, values: mi.UInt32 | mi.Float) -> mi.UInt32 | mi.Float:
+        """Each pixel's value, repeated for its samples."""
+        return dr.gather(type(values), values, self.pixel)
+
+    def sample_counts(self) -> mi.UInt32:
+        return self.counts * self._size
+
+    def samples(self, seed: mi.UInt32) -> Samples:
+        index = self._lane - self.per_sample(self.starts) * self._size
+        count, earlier = self.per_sample(self.sample_counts()), self.earlier
+        samples = Samples.member(seed, self.pixel, earlier + index, count)
+        samples.stride = dr.select(earlier + count < ORDERED_FROM, 0, samples.stride)
+        return samples
+
+    def sums(self, values: Any) -> Any:
+        """Each row of ``values``, summed by pixel. Atomics would round differently each time."""
+        # In an empty view, they are constants.
+        values = array_type("ArrayXf")(values) + dr.zeros(mi.Float, len(self.pixel))
+        dr.eval(values)
+        pixels, kind, each = len(self.counts), type(values), self.size
+        if self.size > LARGEST_LOOPED:
+            values, each = dr.block_sum(values, self.size), 1
+        length = dr.opaque(mi.UInt32, each)
+        _, total = dr.while_loop(
+            (self.starts * length, dr.zeros(kind, (len(values), pixels))),
+            lambda at, total: at < (self.starts + self.counts) * length,
+            lambda at, total: (at + 1, total + kind([dr.gather(mi.Float, x, at) for x in values])),
+        )
+        dr.eval(total)
+        return total
+
+
+Shader = Callable[["mi.Ray3f", Samples, SampleLayout], Layers]
+
+PIXEL, APERTURE, TIME = range(3)  # the dimensions of a camera sample
+
+
+@dataclass
+class CameraSamples:
+    """Finished samples, placed relative to their band."""
+
+    layout: SampleLayout
+    position: mi.Point2f
+    light: Layers
+
+
+def trace_band(
+    shade: Shader, sensor: mi.Sensor, band: Rectangle, layout: SampleLayout, seed: mi.UInt32
+) -> CameraSamples:
+    film = sensor.film()
+    left, top, width = (
+        dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width)
+    )
+    dr.make_opaque(seed)
+    samples, pixel = layout.samples(seed), layout.pixel
+    corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
+    jittered = corner + samples.square(PIXEL)
+
+    offset, size = mi.Point2f(film.crop_offset()), mi.Vector2f(film.crop_size())
+    dr.make_opaque(offset, size)
+    on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - offset
+    # A time of zero times a sample would be a constant as wide as the pass, and recompile.
+    exposure = sensor.shutter_open_time()
+    ray, weight = sensor.sample_ray_differential(
+        sensor.shutter_open() + (exposure * samples.line(TIME) if exposure else 0),
+        0.5,
+        on_film / size,
+        samples.square(APERTURE),
+    )
+    position = corner if film.rfilter().is_box_filter() else jittered
+    if not film.rfilter().is_box_filter():
+        dr.schedule(position)
+    light = shade(mi.Ray3f(ray), samples, layout)
+    light.scale(weight)
+    return CameraSamples(layout, position, light)

@@ -1,0 +1,94 @@
+"""Rectangles of pixels, and the neighbours of each pixel."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+
+def packed(colour: mi.Vector3f, fourth: mi.Float) -> mi.Float:
+    """Four values to a pixel, side by side in memory, so that one load fetches them."""
+    return dr.ravel(mi.Vector4f(*colour, fourth))
+
+
+@dataclass
+class Raster:
+    """The size of a picture whose pixels are lanes, row by row."""
+
+    width: mi.Int32
+    height: mi.Int32
+    pixel: mi.Int32
+
+    @staticmethod
+    def of(width: int, height: int) -> Raster:
+        across, down = (dr.opaque(mi.Int32, side) for side in (width, height))
+        return Raster(across, down, dr.arange(mi.Int32, width * height))
+
+    def own(self, table: mi.Float) -> mi.Vector4f:
+        """Each pixel's values in a ``packed`` table."""
+        return dr.gather(mi.Vector4f, table, mi.UInt32(self.pixel))
+
+    def shifted(self, right: mi.Int32 | int, down: mi.Int32 | int) -> tuple[mi.UInt32, mi.Bool]:
+        """The lane at this offset from each pixel, and whether it exists."""
+        row = self.pixel // self.width
+        x, y = self.pixel - row * self.width + right, row + down
+        inside = (x >= 0) & (x < self.width) & (y >= 0) & (y < self.height)
+        return mi.UInt32(y * self.width + x), inside
+
+    def neighbours(self, stride: mi.Int32 | int = 1) -> Iterator[tuple[mi.UInt32, mi.Bool, float]]:
+        """The eight around each pixel: their lanes, whether they exist, and a binomial weight."""
+        for right, down in itertools.product((-1, 0, 1), repeat=2):
+            if right or down:
+                weight = 1 / 16 if right and down else 1 / 8
+                yield *self.shifted(right * stride, down * stride), weight
+
+    def mean_around(self, read: Callable[[mi.UInt32, mi.Bool], Any], stride: int = 1) -> Any:
+        """The mean of what ``read`` returns for each neighbour's lane, if that exists."""
+        taps = [
+            (at, inside, dr.select(inside, w, 0.0)) for at, inside, w in self.neighbours(stride)
+        ]
+        total = sum(read(at, inside) * weight for at, inside, weight in taps)
+        return total / (sum(weight for *_, weight in taps) + 1e-9)
+
+    def around(self, values: mi.Float, stride: int = 1) -> mi.Float:
+        """The mean of each pixel's neighbours."""
+        dr.eval(values)
+        return self.mean_around(lambda at, inside: dr.gather(mi.Float, values, at, inside), stride)
+
+
+@dataclass(frozen=True)
+class Rectangle:
+    """Pixels, in the film's coordinates."""
+
+    left: int
+    top: int
+    width: int
+    height: int
+
+    def grown(self, by: int) -> Rectangle:
+        return Rectangle(self.left - by, self.top - by, self.width + 2 * by, self.height + 2 * by)
+
+    def within(self, other: Rectangle) -> Rectangle:
+        left, top = max(self.left, other.left), max(self.top, other.top)
+        right = min(self.left + self.width, other.left + other.width)
+        bottom = min(self.top + self.height, other.top + other.height)
+        return Rectangle(left, top, right - left, bottom - top)
+
+    def rows(self, most: int) -> Iterator[Rectangle]:
+        for row in range(0, self.height, most):
+            yield Rectangle(self.left, self.top + row, self.width, min(most, self.height - row))
+
+    def lanes_in(self, other: Rectangle) -> mi.UInt32:
+        """Where each of these pixels is among those of ``other``, which holds them all."""
+        # Opaque, so that one kernel serves every place and size.
+        first = (self.top - other.top) * other.width + self.left - other.left
+        width, skip, first = (
+            dr.opaque(mi.UInt32, n) for n in (self.width, other.width - self.width, first)
+        )
+        pixel = dr.arange(mi.UInt32, self.width * self.height)
+        return first + pixel + pixel // width * skip

@@ -1,0 +1,1 @@
+"""Recognises the scene that a cache was trained for."""

@@ -1,0 +1,214 @@
+"""How the default mode shares out and weighs a frame's samples."""
+
+from contextlib import nullcontext
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import area, assert_agrees, camera, film, glossy_room, place, render, train
+from hypothesis import given
+from hypothesis import strategies as st
+
+from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
+from neural_radiosity.film import adaptive, frame, tile
+from neural_radiosity.film.camera_samples import CameraSamples, SampleLayout
+from neural_radiosity.film.fireflies import FireflyClamp
+from neural_radiosity.film.moments import PixelMoments
+from neural_radiosity.film.raster import Raster
+from neural_radiosity.transport.layers import GBuffer, Layers, NoisyLayer
+
+needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
+
+
+def allocated(shown, spp):
+    shown = mi.Float(np.float32(shown))
+    return adaptive.allocate(0 * shown, shown, spp)
+
+
+@given(needs, st.integers(4, 300))
+def test_groups_stay_within_the_budget_and_know_their_pixels(need, spp):
+    groups = allocated(need, spp)
+    counts = np.array(groups.sample_counts())
+    spare = (spp - adaptive.first_round(spp)) * len(need)
+    assert 0 < counts.sum() <= spare + 2 * groups.size
+    assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), counts))
+
+
+@pytest.mark.parametrize("spp", [1, 2, 3])
+@pytest.mark.parametrize("variance", [0, 100])
+def test_a_last_pass_with_nothing_to_spare_takes_the_smallest_round(spp, variance):
+    assert list(allocated([variance] * 5, spp).counts) == [1, 1, 0, 0, 0]
+
+
+def traced_light(first, later):
+    layers = (
+        mi.Spectrum(mi.Float(np.float32(layer).ravel())) for layer in (0 * first, first, later)
+    )
+    return Layers(*layers, True, GBuffer.none())
+
+
+def variances(light, width, spp=16):
+    """Those of a square picture."""
+    groups = SampleLayout.one_each(width**2, adaptive.first_round(spp))
+    return adaptive.variances(
+        Raster.of(width, width), PixelMoments.of(CameraSamples(groups, None, light)), spp
+    )
+
+
+def speck(spp):
+    """The second round of a picture in which one sample of the central pixel found a lamp."""
+    samples = np.ones((15, 15, adaptive.first_round(spp)))
+    light = traced_light(0 * samples, 0 * samples)
+    samples[7, 7, 0] = 1000
+    light.unfiltered = mi.Spectrum(mi.Float(np.float32(samples).ravel()))
+    return np.reshape(adaptive.allocate(*variances(light, 15, spp), spp).counts, (15, 15))
+
+
+def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
+    expected = np.zeros((15, 15), bool)
+    expected[6:9, 6:9], expected[7, 7] = True, False
+    assert np.array_equal(speck(16)[1:] > 0, expected[1:])
+
+
+def test_a_thorough_frame_searches_for_more_specks_in_all_other_pixels():
+    counts = speck(64)
+    assert np.argwhere(counts == 0).tolist() == [[7, 7]]
+    assert 32 < 8 * counts.mean() <= 48  # in groups of 8, after a first round of 16
+
+
+def test_a_patch_of_in_scattered_light_whose_samples_all_missed_a_shaft_gets_more():
+    fog = np.tile([0.0, 2.0], (15, 15, 1))
+    fog[6:9, 6:9] = 0
+    light = traced_light(1 + 0 * fog, 0 * fog)
+    light.in_scattered = NoisyLayer(mi.Spectrum(mi.Float(np.float32(fog).ravel())), GBuffer.none())
+    shown = np.reshape(variances(light, 15)[1], (15, 15))
+    assert shown[7, 7] == pytest.approx(shown[1, 1] / 2, rel=0.01)
+    assert shown[7, 7] > 0.1
+
+
+@given(needs, st.sampled_from([4, 16, 64, 600]))
+def test_sums_equal_numpy(need, spp):
+    for groups in SampleLayout.one_each(len(need), spp), allocated(need, spp):
+        pixel = np.array(groups.pixel)
+        values = np.random.default_rng(0).random(len(pixel), np.float32)
+        assert np.allclose(
+            groups.sums([mi.Float(values)])[0], np.bincount(pixel, values, len(need))
+        )
+
+
+def test_the_moments_of_two_rounds_has_the_mean_and_variance_of_all_their_samples():
+    rounds = [np.random.default_rng(size).random((9, size)) for size in (2, 6)]
+    first, second = (
+        PixelMoments.of(
+            CameraSamples(SampleLayout.one_each(*x.shape), None, traced_light(x, 0 * x))
+        )
+        for x in rounds
+    )
+    (estimate, _), *_ = (first + second).noisy()
+    assert np.allclose(estimate.mean, np.hstack(rounds).mean(axis=1))
+    assert np.allclose(estimate.variance, 3 * np.hstack(rounds).var(axis=1, ddof=1), atol=1e-5)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_small_second_round_fills_the_strata_that_the_first_left(ordered):
+    second = SampleLayout(2, mi.UInt32(0, 0, 0), mi.UInt32(0), mi.UInt32(3), earlier=2)
+    seed = dr.opaque(mi.UInt32, 3)
+    points = [
+        each.samples(seed).square(0, ordered) for each in (SampleLayout.one_each(1, 2), second)
+    ]
+    for axis in np.hstack(points):
+        assert sorted((8 * axis).astype(int)) == list(range(8))
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_the_groups_of_a_pixel_are_stratified_together(ordered):
+    # 40 lanes leave part of the last SIMD packet idle.
+    groups = SampleLayout(8, mi.UInt32(0, 2, 2, 2, 2), mi.UInt32(0, 1, 1), mi.UInt32(1, 0, 4))
+    point = np.array(groups.samples(dr.opaque(mi.UInt32, 3)).square(0, ordered))
+    for axis in point:
+        assert sorted((8 * axis[:8]).astype(int)) == list(range(8))
+        assert sorted((32 * axis[8:]).astype(int)) == list(range(32))
+
+
+@pytest.mark.trains
+def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
+    # The filters alone would lessen the noise.
+    monkeypatch.setattr(tile, "denoise", lambda raster, noisy, *_: noisy)
+    monkeypatch.setattr(tile, "filter_along_edges", lambda raster, colour, *_: colour)
+    scene = mi.load_dict(glossy_room())
+    cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
+
+    def frames():
+        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(72)])
+
+    adapted = frames()
+    assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)
+    monkeypatch.setattr(frame, "FEWEST_TO_DENOISE", 2**30)
+    even = frames()
+    assert_agrees(adapted.mean(axis=0), even.mean(axis=0), 0.02)
+    noise = [(x.var(axis=0) / (even.mean(axis=0) ** 2 + 0.01)).mean() for x in (adapted, even)]
+    assert noise[0] < noise[1]
+
+
+def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
+    traced = np.tile([0.5, 1.5], 64)
+    light, shown = traced_light(traced, 0 * traced), []
+    for tilt in (0, 1):
+        normal = (0, 0, 1) + tilt * np.random.default_rng(0).normal(size=(128, 3))
+        light.gbuffer.normal = dr.normalize(mi.Vector3f(np.float32(normal.T)))
+        shown.append(np.median(variances(light, 8)[1]))
+    assert shown[1] > 30 * shown[0] > 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_light_that_the_limit_takes_is_reported_when_it_matters():
+    for every, matters in ((5000, False), (100, True)):
+        later, clipping = np.ones(2**18), FireflyClamp()
+        later[::every] = 200
+        clipping.apply(traced_light(0 * later, later), SampleLayout.one_each(2**16, 4), mi.Float(1))
+        said = pytest.warns(NeuralRadiosityWarning, match="fireflies") if matters else nullcontext()
+        with said:
+            clipping.report()
+
+
+def test_a_lone_firefly_is_limited_and_a_bright_edge_is_not():
+    later = np.ones((3, 64), np.float32)
+    later[0, 5] = later[1, :8] = 1000
+    first = np.zeros_like(later)
+    first[2, 0] = 1000
+    clipping = FireflyClamp()
+    light = clipping.apply(traced_light(first, later), SampleLayout.one_each(3, 64), mi.Float(1))
+    result = np.array(light.total().x)
+    result = result.reshape(3, 64)
+    assert 1 < result[0, 5] < 100
+    result[0, 5] = 1000
+    assert np.allclose(result, first + later)
+
+
+@pytest.mark.trains
+@pytest.mark.parametrize(("mirrored", "pixels"), [(False, 0.29), (True, 0.29), (False, 0.8)])
+def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels):
+    radiance, size = 1000, 48
+    half_side = pixels / size
+    centres = np.random.default_rng(0).uniform(-0.9, 0.9, (40, 2))
+    facing = ((0, 1, 0), 180 if mirrored else 0)
+    parts = {
+        f"lamp{i}": {
+            "type": "rectangle",
+            "to_world": place((x, y, 4 if mirrored else 0), half_side, facing),
+            "emitter": area(radiance),
+        }
+        for i, (x, y) in enumerate(centres)
+    }
+    if mirrored:
+        parts["mirror"] = {"type": "rectangle", "bsdf": {"type": "conductor"}}
+    # Out of sight, but lit, so that there is a cache and a limit on fireflies.
+    parts["ball"] = {"type": "sphere", "center": (4, 0, 2)}
+    view = mi.ScalarTransform4f().look_at((0, 0, 3), (0, 0, 0), (0, 1, 0))
+    sensor = {"type": "orthographic", "to_world": view, "film": film(size)}
+    scene = mi.load_dict({"type": "scene", "sensor": sensor} | parts)
+    integrator = NeuralRadiosityIntegrator(train(scene, 100))
+    for spp in (4, 16, 64):
+        frames = [integrator.render(scene, seed=seed, spp=spp) for seed in range(512 // spp)]
+        assert np.mean(frames) == pytest.approx(len(centres) * half_side**2 * radiance, rel=0.08)

@@ -1,0 +1,214 @@
+"""Derivatives of ``mi.render``, against ``prb`` and against finite differences of ``path``."""
+
+import gc
+import warnings
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import SIZE, assert_agrees, diffuse, furnace, path_traced, rgb, room, train
+
+from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
+
+WEIGHTS = np.random.default_rng(0).uniform(0.5, 1.5, (SIZE, SIZE, 3)).astype(np.float32)
+
+
+def attach(scene, keys):
+    """The scene's parameters, and the arrays that ``keys`` now have."""
+    parameters = mi.traverse(scene)
+    leaves = [dr.detach(parameters[key]) for key in keys]
+    dr.enable_grad(leaves)
+    parameters.update(dict(zip(keys, leaves, strict=True)))
+    return parameters, leaves
+
+
+def backward(scene, integrator, keys, spp=512):
+    parameters, leaves = attach(scene, keys)
+    image = mi.render(scene, parameters, integrator=integrator, spp=1, spp_grad=spp)
+    dr.backward(dr.mean(image * WEIGHTS, axis=None))
+    return [np.ravel(dr.grad(leaf)) for leaf in leaves]
+
+
+def forward(scene, integrator, key, spp=512):
+    gc.collect()  # forward mode also reaches the parameters of scenes that await collection
+    parameters, (leaf,) = attach(scene, [key])
+    image = mi.render(scene, parameters, integrator=integrator, spp=1, spp_grad=spp)
+    dr.forward(leaf)
+    return np.array(dr.grad(image))
+
+
+def prb():
+    return mi.load_dict({"type": "prb", "max_depth": -1})
+
+
+def ours(scene, steps=300):
+    return NeuralRadiosityIntegrator(train(scene, steps))
+
+
+@pytest.mark.trains
+def test_every_bounce_counts_in_a_furnace():
+    scene = mi.load_dict(furnace(0.8))
+    integrator = ours(scene, 500)
+    albedo, emission = backward(
+        scene, integrator, ["wall.bsdf.reflectance.value", "wall.emitter.radiance.value"]
+    )
+    assert albedo.sum() / WEIGHTS.mean() == pytest.approx(1 / 0.2**2, rel=0.05)
+    assert emission.sum() / WEIGHTS.mean() == pytest.approx(1 / 0.2, rel=0.03)
+
+
+@pytest.mark.trains
+def test_textures_coats_black_paint_lamps_and_skies_agree_with_prb():
+    rng = np.random.default_rng(0)
+    texture = {"type": "bitmap", "data": mi.TensorXf(rng.uniform(0.3, 0.8, (2, 2, 3))), "raw": True}
+    description = room(
+        sky={"type": "envmap", "bitmap": mi.Bitmap(rng.random((3, 2, 3), np.float32))}
+    )
+    description["floor"]["bsdf"] = {"type": "diffuse", "reflectance": texture}
+    description["wall"]["bsdf"] = diffuse(0.0, 0.5, 0.7)
+    description["ball"]["bsdf"] = {"type": "roughplastic", "diffuse_reflectance": rgb(0.4)}
+    keys = ["floor.bsdf.reflectance.data", "ball.bsdf.diffuse_reflectance.value"]
+    keys += ["lamp.emitter.radiance.value", "sky.data", "wall.bsdf.reflectance.value"]
+    scene = mi.load_dict(description)
+    found = backward(scene, ours(scene), keys)
+    # prb divides by the albedo, so it needs one that is not quite zero.
+    mi.traverse(scene).update({keys[-1]: (1e-3, 0.5, 0.7)})
+    for key, mine, theirs in zip(keys, found, backward(scene, prb(), keys), strict=True):
+        assert np.linalg.norm(mine - theirs) < 0.05 * np.linalg.norm(theirs), key
+
+
+@pytest.mark.trains
+def test_forward_mode_equals_finite_differences_through_a_mirror_and_a_sheet():
+    description = room()
+    description["wall"]["bsdf"] = {"type": "conductor", "specular_reflectance": 0.6}
+    description["ball"]["bsdf"] = {"type": "mask", "opacity": 0.6, "bsdf": diffuse(0.1)}
+    scene = mi.load_dict(description)
+    integrator, parameters = ours(scene), mi.traverse(scene)
+    keys = ["floor.bsdf.reflectance.value", "wall.bsdf.specular_reflectance.value"]
+    for key in [*keys, "ball.bsdf.opacity.value"]:
+        value, images = dr.copy(parameters[key]), []
+        for step in (0.1, -0.1, 0):
+            parameters.update({key: value + step})
+            images.append(path_traced(scene, 4096))
+        expected = (images[0] - images[1]) / 0.2
+        derivative = forward(scene, integrator, key, 1024)
+        assert derivative.mean() == pytest.approx(expected.mean(), rel=0.05), key
+        parameters.update({key: value})
+    assert_agrees(forward(scene, integrator, keys[0]), forward(scene, prb(), keys[0]), 0.1)
+
+
+@pytest.mark.trains
+def test_roughness_agrees_with_prb():
+    description = room()
+    description["floor"]["bsdf"] = {"type": "roughconductor", "alpha": 0.4, "distribution": "ggx"}
+    scene, key = mi.load_dict(description), ["floor.bsdf.alpha.value"]
+    expected = backward(scene, prb(), key, 4096)[0]
+    assert backward(scene, ours(scene), key, 2048)[0] == pytest.approx(expected, rel=0.15)
+
+
+def test_the_loop_of_the_tutorials_recovers_a_colour(room_scene, room_cache):
+    key, photo = "wall.bsdf.reflectance.value", mi.TensorXf(path_traced(room_scene))
+    integrator = NeuralRadiosityIntegrator(room_cache, follow=True)
+    parameters, optimizer = mi.traverse(room_scene), mi.ad.Adam(0.04, {key: mi.Color3f(0.5)})
+    for step in range(40):
+        parameters.update(optimizer)
+        image = mi.render(room_scene, parameters, integrator=integrator, spp=4, seed=step)
+        dr.backward(dr.mean(dr.square(image - photo), axis=None))
+        optimizer.set_learning_rate(0.04 * (1 - step / 40))
+        optimizer.step()
+    assert np.ravel(optimizer[key]) == pytest.approx([0.3, 0.5, 0.7], abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        ("ball.to_world", "geometry.*prb_projective"),
+        ("floor.to_world", "geometry.*prb_projective"),
+        ("sensor.to_world", "camera.*prb_projective"),
+    ],
+)
+def test_geometry_and_cameras_are_refused(room_scene, room_cache, key, message):
+    parameters, _ = attach(room_scene, [key])
+    with pytest.raises(RuntimeError, match=message):
+        NeuralRadiosityIntegrator(room_cache).render_backward(room_scene, parameters, WEIGHTS)
+
+
+def test_a_wrapper_that_would_get_no_gradient_is_told(room_scene, room_cache):
+    attach(room_scene, ["wall.bsdf.reflectance.value"])
+    wrapper = mi.load_dict({"type": "moment", "inner": NeuralRadiosityIntegrator(room_cache)})
+    with pytest.warns(NeuralRadiosityWarning, match="No gradient passes"):
+        wrapper.render(room_scene, spp=1)
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("error")
+def test_lamps_that_are_off_black_paint_dim_channels_and_hidden_weights():
+    class Learned(mi.Texture):
+        weight = dr.opaque(mi.Float, 0.5)  # as a network's weights, outside traverse()
+
+        def eval(self, si, active=True):
+            return mi.Color3f(self.weight)
+
+        def mean(self):
+            return 0.5
+
+    description = room(bulb={"type": "point", "position": (-1, 1.5, 1), "intensity": rgb(0.0)})
+    description["floor"]["bsdf"] = diffuse(0.7, 0.03, 0.08)
+    description["wall"]["bsdf"] = diffuse(0.0)
+    description["ball"]["bsdf"]["reflectance"] = Learned(mi.Properties())
+    keys = ["bulb.intensity.value", "wall.bsdf.reflectance.value", "floor.bsdf.reflectance.value"]
+    scene = mi.load_dict(description, optimize=False)
+
+    def gradients(integrator):
+        dr.enable_grad(Learned.weight)
+        dr.clear_grad(Learned.weight)
+        return [*backward(scene, integrator, keys, 256), np.ravel(dr.grad(Learned.weight))]
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dr.Jit cannot record")  # it says how to list the weight
+        found = gradients(ours(scene, 60))
+    # prb divides by the albedo, so it needs one that is not quite zero.
+    mi.traverse(scene).update({keys[1]: 1e-3})
+    for mine, theirs in zip(found, gradients(prb()), strict=True):
+        assert mine == pytest.approx(theirs, rel=0.1)
+
+
+@pytest.mark.trains
+def test_blends_with_a_mirror_and_indices_of_refraction_equal_finite_differences():
+    description = room(sky={"type": "constant", "radiance": rgb(0.3)})
+    paint, mirror = diffuse(0.7, 0.2, 0.2), {"type": "conductor"}
+    description["wall"]["bsdf"] = {"type": "blendbsdf", "weight": 0.4, "a": paint, "b": mirror}
+    description["ball"]["bsdf"] = {"type": "thindielectric"}
+    description["floor"]["bsdf"] = {"type": "roughdielectric", "alpha": 0.4}
+    scene = mi.load_dict(description)
+    keys = ["wall.bsdf.weight.value", "ball.bsdf.eta", "floor.bsdf.eta"]
+    found, parameters = backward(scene, ours(scene, 100), keys, 1024), mi.traverse(scene)
+    for key, gradient in zip(keys, found, strict=True):
+        value, sums = dr.detach(parameters[key]), []
+        for step in (0.15, -0.15, 0):
+            parameters.update({key: value + step})
+            sums += [np.mean(path_traced(scene, 2048) * WEIGHTS)] if step else []
+        assert gradient == pytest.approx((sums[0] - sums[1]) / 0.3, rel=0.1), key
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("ignore:The cache .* is too")
+def test_a_lobe_that_is_never_sampled_is_named():
+    description = room()
+    description["wall"]["bsdf"] = {"type": "mask", "opacity": 1.0, "bsdf": diffuse(0.5)}
+    scene = mi.load_dict(description)
+    attach(scene, ["wall.bsdf.opacity.value"])
+    with pytest.warns(NeuralRadiosityWarning, match="opacity is exactly 0 or 1"):
+        NeuralRadiosityIntegrator(train_steps=1)._differentiator(scene, scene.sensors()[0])
+
+
+@pytest.mark.filterwarnings("error")
+def test_gradients_pass_aov_without_a_warning(room_scene, room_cache):
+    inner, key = NeuralRadiosityIntegrator(room_cache), "wall.bsdf.reflectance.value"
+    wrapper = mi.load_dict({"type": "aov", "aovs": "z:depth", "inner": inner})
+    parameters, (leaf,) = attach(room_scene, [key])
+    image = mi.render(room_scene, parameters, integrator=wrapper, spp=64)
+    dr.backward(dr.mean(image[:, :, :3] * WEIGHTS, axis=None))
+    assert np.ravel(dr.grad(leaf)) == pytest.approx(
+        backward(room_scene, prb(), [key], 64)[0], rel=0.1
+    )

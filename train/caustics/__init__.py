@@ -1,0 +1,1 @@
+"""Traces photons from small lamps, and builds the photon map."""

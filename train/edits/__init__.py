@@ -1,0 +1,1 @@
+"""Keeps a solution up to date with edits of its scene."""

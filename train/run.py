@@ -1,0 +1,169 @@
+"""Runs a trainer to its end, with checkpoints, and reads the file of a run to resume it."""
+
+from __future__ import annotations
+
+import contextlib
+import secrets
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any, Protocol
+
+import numpy as np
+from tqdm import tqdm
+
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.base.files import PathLike, WriteError, require_writable
+from neural_radiosity.cache.file import read_archive, write_archive
+from neural_radiosity.cache.radiance_cache import RadianceCache, from_archive, to_archive
+
+from .optimizer import Optimizer
+from .record import Record
+from .settings import Settings, override
+
+FIRST_CHECKPOINT_SECONDS, LONGEST_CHECKPOINT_SECONDS = 2.0, 15.0  # the interval doubles
+
+
+class Run(Protocol):
+    """What ``run_to_end`` needs of a trainer."""
+
+    record: Record
+
+    @property
+    def progress(self) -> float: ...
+    def step(self) -> float: ...
+    def verify(self) -> float: ...
+    def save(self, path: PathLike) -> None: ...
+
+
+@contextlib.contextmanager
+def deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM in the yielded list, and deliver the first on leaving."""
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+    handlers = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if signal.getsignal(number) not in (None, signal.SIG_IGN)
+    }
+    try:
+        yield received
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if received:
+        signal.raise_signal(received[0])
+
+
+def _checkpoint(trainer: Run, path: Path) -> None:
+    try:
+        trainer.save(path)
+    except WriteError as error:
+        warn(f"Training goes on without a checkpoint. {error}")
+
+
+def _save_at_end(trainer: Run, path: Path) -> None:
+    """Save to ``path``, or else keep the run wherever that is possible."""
+    try:
+        trainer.save(path)
+    except WriteError as error:
+        for folder in (path.parent, Path(tempfile.gettempdir())):
+            spare = folder / f"{path.stem}-{secrets.token_hex(4)}.npz"
+            with contextlib.suppress(WriteError):
+                trainer.save(spare)
+                raise NeuralRadiosityError(f"{error} The run was saved as '{spare}'.") from error
+        raise
+
+
+def run_to_end(
+    trainer: Run,
+    path: PathLike | None,
+    progress: bool,
+    callback: Callable[[Any, float], None] | None,
+) -> None:
+    if path is not None:
+        require_writable(path)
+        path = Path(path).absolute()
+    # A notebook shows a bar like a terminal does, but paints standard error red.
+    in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
+    bar = tqdm(
+        file=sys.stdout if in_notebook else None,
+        desc="Training",
+        total=1.0,
+        initial=trainer.progress,
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
+        mininterval=0.25 if in_notebook or sys.stderr.isatty() else 5,
+        miniters=0,
+        disable=not progress or trainer.progress >= 1,
+    )
+    interval = FIRST_CHECKPOINT_SECONDS
+    checkpoint = perf_counter() + interval
+    with deferred_signals() as signals, bar:
+        while trainer.progress < 1 and not signals:
+            loss = trainer.step()
+            began = perf_counter()
+            bar.set_postfix_str(f"step {trainer.record.steps}, loss {loss:.3g}", refresh=False)
+            bar.update(trainer.progress - bar.n)
+            if callback is not None:
+                callback(trainer, loss)
+            if path is not None and began > checkpoint:
+                _checkpoint(trainer, path)
+                interval = min(2 * interval, LONGEST_CHECKPOINT_SECONDS)
+                checkpoint = perf_counter() + interval
+            trainer.record.spend(perf_counter() - began)
+        bar.close()
+        try:
+            if not signals:
+                trainer.verify()
+        finally:  # a warning may have been turned into an error
+            if path is not None:
+                _save_at_end(trainer, path)
+
+
+def save_run(path: PathLike, cache: RadianceCache, optimizer: Optimizer, done: bool) -> None:
+    archive = to_archive(cache)
+    archive.header["training"] = cache.training | {"interrupted": not done}
+    archive.arrays |= {f"optimizer/{key}": np.array(x) for key, x in optimizer.state().items()}
+    write_archive(path, archive)
+
+
+@dataclass
+class SavedRun:
+    path: PathLike
+    cache: RadianceCache
+    state: dict[str, np.ndarray]
+
+    @staticmethod
+    def load(path: PathLike) -> SavedRun:
+        archive = read_archive(path)
+        run = SavedRun(path, from_archive(archive, path), archive.group("optimizer"))
+        if not run.state:
+            raise run._unusable()
+        return run
+
+    def settings(self, changes: dict[str, Any]) -> Settings:
+        earlier = self.cache.training["settings"]
+        if str(earlier.get("loss")).startswith("custom:") and "loss" not in changes:
+            raise NeuralRadiosityError(
+                f"'{self.path}' was trained with a custom loss: pass it again."
+            )
+        return override(earlier, changes)
+
+    def restore(self, optimizer: Optimizer) -> None:
+        expected = {key: len(value) for key, value in optimizer.state().items()}
+        if {key: value.size for key, value in self.state.items()} != expected:
+            raise self._unusable()
+        optimizer.restore(self.state, self.cache.solution.weights)
+
+    def _unusable(self) -> NeuralRadiosityError:
+        return NeuralRadiosityError(
+            f"'{self.path}' holds no usable optimiser state, so its run cannot be resumed. "
+            "Fine-tune it instead, with --start-from or start_from=."
+        )

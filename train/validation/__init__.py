@@ -1,0 +1,1 @@
+"""Checks a solution against paths that do not read its networks."""

@@ -1,0 +1,140 @@
+"""Path-traced validation: the scene's brightness before training, and a check after it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.base.arrays import grey, own_copy, take
+from neural_radiosity.nn.field import Query
+from neural_radiosity.train.sampling.points import Points, cast
+from neural_radiosity.train.sampling.starting_rays import Rays
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.samples import Dimension, Samples
+from neural_radiosity.transport.scatter import (
+    MEDIUM_LIMIT,
+    MOST_BOUNCES,
+    SURFACE_LIMIT,
+    survival_probability,
+)
+from neural_radiosity.transport.solution import Solution
+
+POINTS, PATHS_PER_POINT = 1024, 32  # about the samples of one step, and 1% of noise in the mean
+ROULETTE_DEPTH = 3
+TYPICAL_QUANTILE = 0.4  # of the lit points' radiance: a mean would follow the brightest few
+# A target takes one more collision in a medium for each so many that a path from there takes.
+COLLISIONS_PER_LEVEL, DEEPEST_TARGET = 3.0, 6
+
+
+@dataclass
+class Paths:
+    points: Points
+    throughput: mi.Spectrum
+    radiance: mi.Spectrum
+    collisions: mi.Float  # in media, each weighted by the throughput
+
+
+def _extend(context: SceneContext, solution: Solution, paths: Paths, roulette: mi.Bool) -> Paths:
+    """``paths``, one bounce longer. Of the ``solution``, they read only the photon map."""
+    points, inside = paths.points, paths.points.query.in_medium
+    samples = Samples.grouped(points.seed, dr.arange(mi.UInt32, dr.width(paths)), PATHS_PER_POINT)
+    rhs, caustic = points.scatter(context, samples), mi.Spectrum(0)
+    if solution.photon_map is not None:
+        caustic = solution.radiance(rhs.incident.query, rhs.incident.found(), "shared").caustic
+    light = paths.throughput * rhs.value(caustic).total()
+    radiance = paths.radiance + (light & dr.isfinite(light))
+    collisions = paths.collisions + (grey(paths.throughput) & inside)
+
+    throughput = paths.throughput * rhs.throughput()
+    limit = dr.select(inside, MEDIUM_LIMIT, SURFACE_LIMIT)
+    survival = survival_probability(throughput, mi.Float(1), roulette, limit)
+    points = Points.found_by(context, rhs.incident, points.seed)
+    points.active &= samples.line(Dimension.PATH_ROULETTE) < survival
+    points.active &= dr.all(dr.isfinite(throughput))
+    return Paths(points, (throughput / survival) & points.active, radiance, collisions)
+
+
+def _zeros(count: int) -> tuple[mi.Spectrum, mi.Float]:
+    return dr.zeros(mi.Spectrum, count), dr.zeros(mi.Float, count)
+
+
+def _trace(context: SceneContext, solution: Solution, points: Points) -> np.ndarray:
+    """Rows of the radiance that ``points`` scatter, and a last one of their paths' collisions."""
+    owner = np.repeat(np.arange(POINTS), PATHS_PER_POINT)
+    paths = Paths(points, dr.ones(mi.Spectrum, len(owner)), *_zeros(len(owner)))
+    total, depth = np.zeros((len(paths.radiance) + 1, POINTS)), 0
+    for narrower in (len(owner) // 16, 0):  # the few long paths move to narrower arrays
+        extend = context.frozen(_extend, len(owner))
+        while np.count_nonzero(paths.points.active) > narrower and depth < MOST_BOUNCES:
+            paths.points.seed, depth = dr.opaque(mi.UInt32, depth + 1), depth + 1
+            dr.make_opaque(paths)
+            paths = extend(solution, paths, dr.opaque(mi.Bool, depth >= ROULETTE_DEPTH))
+        total += [np.bincount(owner, row, POINTS) for row in (*paths.radiance, paths.collisions)]
+        if narrower:
+            kept = np.argsort(~np.array(paths.points.active), kind="stable")[:narrower]
+            owner, paths = owner[kept], take(paths, own_copy(kept, mi.UInt32))
+            paths.radiance, paths.collisions = _zeros(narrower)
+    return total / PATHS_PER_POINT
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Path-traced radiance at the hits of some of the rays that start training walks."""
+
+    query: Query
+    active: mi.Bool
+    radiance: np.ndarray  # by channel and point
+    target_depth: int  # the collisions in a medium that a training target takes
+
+    @staticmethod
+    def trace(context: SceneContext, solution: Solution, starts: Rays) -> Reference:
+        incident = cast(context, take(starts, dr.arange(mi.UInt32, POINTS)))
+        owner = dr.arange(mi.UInt32, POINTS * PATHS_PER_POINT) // PATHS_PER_POINT
+        points = Points.found_by(context, take(incident, owner), dr.opaque(mi.UInt32, 0))
+        rows = _trace(context, solution, points)
+        inside = np.array(incident.found() & incident.query.in_medium)
+        collisions = rows[-1][inside].sum() / max(1, inside.sum())
+        # The network holds light that depends on the direction less well.
+        collisions *= 2 if context.features.anisotropic_media else 1
+        depth = min(1 + int(collisions / COLLISIONS_PER_LEVEL), DEEPEST_TARGET)
+        return Reference(incident.query, incident.found(), rows[:-1], depth)
+
+    def _lit(self) -> np.ndarray:
+        return (levels := self.radiance.mean(axis=0))[levels > 0]
+
+    @cached_property
+    def typical_radiance(self) -> float:
+        """Zero if nothing that the cache serves is lit, so that there is nothing to learn."""
+        return float(np.quantile(self._lit(), TYPICAL_QUANTILE)) if len(self._lit()) else 0.0
+
+    def unit(self) -> mi.Float:
+        return dr.opaque(mi.Float, self.typical_radiance)
+
+    @cached_property
+    def relative_mean(self) -> float:
+        """The mean radiance over the typical one, or 1 if that is more."""
+        return max(1, self._lit().mean() / self.typical_radiance) if len(self._lit()) else 1
+
+    def _compared(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Cached and traced radiance, by channel and point, relative to the cached."""
+        radiance = solution.radiance(self.query, self.active, "shared").network.total()
+        cached = np.maximum(np.array(radiance, np.float64), 0)
+        # Weights that do not depend on the paths' noise keep their ratio unbiased.
+        weight = 1 / (cached.mean(axis=0) + self.typical_radiance + 1e-30)
+        return weight * cached, weight * self.radiance
+
+    def ratios(self, solution: Solution) -> np.ndarray:
+        """The cache's radiance over the traced one, in each channel."""
+        cached, traced = (side.sum(axis=1) + 1e-12 for side in self._compared(solution))
+        return cached / traced
+
+    def brightness(self, solution: Solution) -> tuple[float, float]:
+        """The same for all channels together, and its standard error."""
+        cached, traced = (side.mean(axis=0) for side in self._compared(solution))
+        ratio = cached.sum() / traced.sum()
+        error = np.sqrt(np.square(cached - ratio * traced).sum()) / traced.sum()
+        return float(ratio), float(error)

@@ -1,0 +1,65 @@
+"""A scene as light transport sees it: its features, and the frozen functions recorded for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import mitsuba as mi
+
+from neural_radiosity.base.frozen import FrozenFunction
+from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.scenes.media import MediaKinds, phase_volumes
+from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.scenes.state import SceneState
+
+from .features import SceneFeatures
+
+
+@dataclass(eq=False)
+class SceneContext:
+    """The first argument of every function that traces rays."""
+
+    # What ``dr.freeze`` must watch. The other fields are constant for a context's recordings.
+    DRJIT_STRUCT: ClassVar = {"scene": object, "phase_volumes": list}
+
+    scene: mi.Scene
+    architecture: Architecture = field(default_factory=Architecture)  # sets what counts as sharp
+    features: SceneFeatures = field(default_factory=SceneFeatures)
+    media: MediaKinds = field(default_factory=MediaKinds)
+
+    def __post_init__(self) -> None:
+        self.phase_volumes: list[mi.Volume] = []  # ``dr.freeze`` does not find them in the scene
+        self._state: SceneState | None = None
+        self._frozen: dict[tuple[Callable[..., Any], int], FrozenFunction] = {}
+        self._warned: list[str] = []
+
+    def frozen(self, function: Callable[..., Any], width: int = 0) -> Callable[..., Any]:
+        """``function``, with this context as its first argument, recorded once and then replayed.
+
+        A recording that clears memory crashes at another width. For those, name the ``width``.
+        """
+        if (function, width) not in self._frozen:
+            self._frozen[function, width] = FrozenFunction(function, self._warned)
+        return partial(self._frozen[function, width], self)
+
+    def invalidate(self) -> None:
+        """Drop all recordings. They hold the scene's scalar parameters as constants."""
+        self._frozen.clear()
+
+    def update(self, snapshot: SceneSnapshot) -> None:
+        """Serve the scene as it is in ``snapshot``."""
+        if not snapshot.state.same_kernels(self._state):
+            self.invalidate()
+            self.media = MediaKinds.of(snapshot.graph)
+        self.scene, self._state = snapshot.scene, snapshot.state
+        self.phase_volumes = phase_volumes(snapshot.graph)
+
+    def detach(self) -> None:
+        """Hold no scene until the next ``update``.
+
+        A scene owns its integrator, and Python cannot collect a cycle that runs through C++.
+        """
+        self.scene = None

@@ -1,0 +1,110 @@
+"""What a scene has beyond opaque surfaces, found by looking at it so that a user need not say."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.nn.architecture import NEVER
+from neural_radiosity.scenes.fingerprint.probes import Prober
+from neural_radiosity.scenes.graph import Node, objects_of
+from neural_radiosity.scenes.media import scatters
+
+from .samples import Samples
+from .surface import is_nearly_specular
+
+SHARP_LIGHT_PDF = 200.0  # an emitter that is sampled this densely casts a hard shadow
+MOST_TRACED_LIGHTS = 16  # with more, one shadow ray per sample is noisier than the cache
+SUN_SHARE = 0.05  # a sky has a sun if this share of its samples is that dense
+SMALL_LAMP = 0.25  # its side, over the scene's radius
+FAINT_LAMPS = 0.003  # of the power of all area lamps; less is left to BSDF sampling
+# These implement eval_null_transmission(). Bump and normal maps do not, and plugins may not.
+REPORT_TRANSMISSION = {"Null", "MaskBSDF", "ThinDielectric", "BlendBSDF", "TwoSidedBRDF"}
+
+
+@dataclass(frozen=True)
+class SceneFeatures:
+    """Whatever is off is left out of the kernels."""
+
+    transparent_shadows: bool = False  # shadow rays pass BSDFs with a null lobe
+    sampled_shadows: bool = False  # by sampling that lobe, since some BSDFs cannot evaluate it
+    traced_glass: bool = False  # rough glass and polished metal are traced, and not cached
+    # Photons carry the caustics of point lights, suns and lamps below this area. 0: no photons.
+    small_lamp_area: float = 0.0
+    media: bool = False
+    scattering_media: bool = False  # some medium does more than absorb
+    anisotropic_media: bool = False  # some phase function is not isotropic
+    weighted_lights: bool = False  # sampling weights decide which light is sharp (formats 1 to 3)
+
+
+def _has_point_light_or_sun(scene: mi.Scene) -> bool:
+    emitters, sky = scene.emitters(), scene.environment()
+    if any(emitter.flags() & mi.EmitterFlags.Delta for emitter in emitters):
+        return True
+    if sky is None:
+        return False
+    samples = Samples.grouped(mi.UInt32(0), dr.arange(mi.UInt32, 256), 256)
+    sample, _ = sky.sample_direction(dr.zeros(mi.Interaction3f), samples.square(0))
+    pdf = np.array(sample.pdf) / min(len(emitters), MOST_TRACED_LIGHTS)
+    return bool(np.mean(pdf > 2 * SHARP_LIGHT_PDF) > SUN_SHARE)
+
+
+def sharp_light_pdf(graph: Node) -> float:
+    """Where a few lights cast hard shadows or shafts, those are worth a shadow ray per sample."""
+    scene = graph.object
+    few = len(scene.emitters()) <= MOST_TRACED_LIGHTS
+    return SHARP_LIGHT_PDF if few and (scatters(graph) or _has_point_light_or_sun(scene)) else NEVER
+
+
+def _has_polished_metal(materials: list[mi.BSDF]) -> bool:
+    si = Prober().si
+    glossy = (each for each in materials if each.flags() & mi.BSDFFlags.Glossy)
+    return any(np.any(np.array(is_nearly_specular(each, si, mi.Bool(True)))) for each in glossy)
+
+
+def _small_lamps_matter(scene: mi.Scene, small_area: float) -> bool:
+    lamps = [each for each in scene.emitters() if each.get_shape() is not None]
+    areas = np.array([lamp.get_shape().surface_area()[0] for lamp in lamps])
+    small, si = areas < small_area, Prober().si
+    if small.all() or not small.any():
+        return bool(small.any())
+    si.wi = mi.Vector3f(0, 0, 1)
+    powers = areas * [np.mean(np.array(lamp.eval(si, True))) for lamp in lamps]
+    return bool(powers[small].sum() > FAINT_LAMPS * powers.sum())
+
+
+def _small_area(radius: float) -> float:
+    return float(f"{(SMALL_LAMP * radius) ** 2:.1g}")  # rounded, since kernels hold it
+
+
+def has_small_lights(scene: mi.Scene, radius: float) -> bool:
+    """Whether some light comes from emitters that only a shadow ray is likely to find."""
+    return _small_lamps_matter(scene, _small_area(radius)) or _has_point_light_or_sun(scene)
+
+
+def detect_features(graph: Node, radius: float) -> SceneFeatures:
+    """``radius`` is that of the grid's bounds."""
+    scene, flags = graph.object, mi.BSDFFlags
+    materials = [each for each in objects_of(graph, mi.BSDF) if each.class_name() != "Hair"]
+
+    def some(kind: int) -> bool:
+        return any(each.flags() & kind for each in materials)
+
+    transparent = {each.class_name() for each in materials if each.flags() & flags.Null}
+    small_lights = has_small_lights(scene, radius)
+    traced = some(flags.GlossyTransmission) or (small_lights and _has_polished_metal(materials))
+    specular = traced or some(flags.DeltaReflection | flags.DeltaTransmission)
+    media = objects_of(graph, mi.Medium)
+    phases = (each.phase_function().flags() for each in media)
+    return SceneFeatures(
+        transparent_shadows=bool(transparent),
+        sampled_shadows=bool(transparent - REPORT_TRANSMISSION),
+        traced_glass=traced,
+        small_lamp_area=_small_area(radius) if small_lights and specular else 0.0,
+        media=bool(media),
+        scattering_media=scatters(graph),
+        anisotropic_media=any(each != int(mi.PhaseFunctionFlags.Isotropic) for each in phases),
+    )

@@ -1,0 +1,87 @@
+"""The emitters that a ray through glass hardly ever finds: which they are, and their photons."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.base.arrays import where
+
+from .context import SceneContext
+
+# Parts of the sky that are sampled more densely than this count as a sun.
+SUN_PDF = 100.0
+
+
+def is_small(context: SceneContext, emitter: mi.EmitterPtr) -> mi.Bool:
+    """For the environment, this says only that parts of it may be."""
+    _, area = emitter.sample_position(0.0, mi.Point2f(0.5), True)
+    on_shape = mi.has_flag(emitter.flags(), mi.EmitterFlags.Surface)
+    return ~on_shape | (area < context.features.small_lamp_area)
+
+
+def left_to_photons(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> mi.Bool:
+    """Whether photons carry what ``si`` emits, once mirrors or glass have deflected it."""
+
+    def test() -> mi.Bool:
+        small = is_small(context, si.emitter(context.scene))
+        if (sky := context.scene.environment()) is None:
+            return small
+        towards = dr.zeros(mi.DirectionSample3f)
+        towards.d = -si.wi
+        density = sky.pdf_direction(dr.zeros(mi.Interaction3f), towards, ~si.is_valid())
+        return dr.select(si.is_valid(), small, density > SUN_PDF)
+
+    return where(active, test, mi.Bool(False))
+
+
+@dataclass
+class Target:
+    """The bounding sphere at which distant lights aim their photons."""
+
+    center: mi.Point3f
+    radius: mi.Float
+
+
+def emit(
+    scene: mi.Scene, emitter: mi.EmitterPtr, target: Target, aim: mi.Point2f, origin: mi.Point2f
+) -> tuple[mi.Ray3f, mi.Spectrum]:
+    """A ray and its power. ``aim`` decides where it goes, and ``origin`` the point of the lamp.
+
+    ``Emitter.sample_ray`` does not keep those two apart, and aims at the whole scene.
+    """
+    on_shape = mi.has_flag(emitter.flags(), mi.EmitterFlags.Surface)
+    distant = mi.has_flag(emitter.flags(), mi.EmitterFlags.Infinite)
+    start, area = emitter.sample_position(0.0, origin, ~distant)
+    direction = mi.warp.square_to_uniform_sphere(aim)
+    si = mi.SurfaceInteraction3f(start, dr.zeros(mi.Color0f))
+    si.wi = si.to_local(direction)
+    radiant = emitter.eval(si, on_shape) * dr.maximum(si.wi.z, 0) * area
+
+    receiver = dr.zeros(mi.Interaction3f)
+    receiver.p = dr.select(distant, target.center, start.p + target.radius * direction)
+    towards, arriving = emitter.sample_direction(receiver, origin, ~on_shape)
+    intensity = dr.select(on_shape, radiant, arriving * dr.square(target.radius))
+    ray = si.spawn_ray(direction)
+
+    # A distant light's ray starts on a square just outside the target.
+    across = mi.Frame3f(towards.d).to_world(mi.Vector3f(2 * aim.x - 1, 2 * aim.y - 1, 1.01))
+    outside = target.center + target.radius * across
+    sunny = distant & (towards.delta | (towards.pdf > SUN_PDF))
+    sunny &= ~scene.ray_test(mi.Ray3f(outside, towards.d), False, sunny)
+    sunlight = (arriving * dr.square(2 * target.radius)) & sunny
+    power = dr.select(distant, sunlight, dr.four_pi * intensity)
+    return dr.select(distant, mi.Ray3f(outside, -towards.d), ray), power & dr.isfinite(power)
+
+
+def aim_at(emitter: mi.Emitter, target: Target, points: mi.Point3f) -> mi.Point2f:
+    """The ``aim`` with which ``emit`` sends a ray from the middle of the emitter to ``points``."""
+    receiver = dr.zeros(mi.Interaction3f)
+    receiver.p = points
+    towards, _ = emitter.sample_direction(receiver, mi.Point2f(0.5), True)
+    if not emitter.flags() & mi.EmitterFlags.Infinite:
+        return mi.warp.uniform_sphere_to_square(-towards.d)
+    across = mi.Frame3f(towards.d).to_local(points - target.center) / target.radius
+    return (mi.Point2f(across.x, across.y) + 1) / 2

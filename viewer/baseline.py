@@ -1,0 +1,36 @@
+"""Mitsuba's own path tracer, on a film of any size without compiling again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.film.camera_samples import SampleLayout
+from neural_radiosity.film.frame import render_frame
+from neural_radiosity.transport.layers import Layers
+from neural_radiosity.transport.samples import Samples
+
+
+class Baseline:
+    def __init__(self, media: bool, hide_emitters: bool) -> None:
+        self.name = "volpath" if media else "path"
+        self.integrator = mi.load_dict({"type": self.name, "hide_emitters": hide_emitters})
+        self.sampler = mi.load_dict({"type": "independent"})
+
+    def draw(
+        self, scene: mi.Scene, sensor: mi.Sensor, spp: int, before_pass: Callable[[], None]
+    ) -> None:
+        def shade(ray: mi.Ray3f, samples: Samples, layout: SampleLayout) -> Layers:
+            before_pass()
+            seed = dr.gather(mi.UInt32, samples.key, mi.UInt32(0))
+            dr.make_opaque(seed)
+            self.sampler.seed(seed, dr.width(ray))
+            radiance, opaque, _ = self.integrator.sample(
+                scene, self.sampler, mi.RayDifferential3f(ray), sensor.get_medium(), True
+            )
+            return replace(Layers.black(opaque), unfiltered=radiance)
+
+        render_frame(shade, sensor, 0, spp, adaptive=False, progress=False)

@@ -1,0 +1,73 @@
+"""The strengths of a scene's lamps and the colours of its materials, as controls of the page."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.base.images import for_display, from_display
+from neural_radiosity.scenes.graph import Node, distant_and_point_lights, shape_nodes
+
+MOST_CONTROLS = 48  # of each kind
+
+
+class Control:
+    keys = ""  # a pattern for the names of the parameters that it sets
+
+    def __init__(self, name: str, source: mi.Object) -> None:
+        self.name, self.parameters = name, mi.traverse(source)
+        items = self.parameters.items()
+        self.values = {k: type(v)(v) for k, v in items if re.fullmatch(self.keys, k)}
+
+
+class Lamp(Control):
+    keys = r"(radiance|intensity|irradiance)\.(value|data)|(sun_|sky_)?scale"
+
+    def set(self, factor: float) -> None:
+        """Relative to the scene file."""
+        factor = float(np.clip(np.nan_to_num(factor), 0, 1e3))
+        self.parameters.update({key: value * factor for key, value in self.values.items()})
+
+
+class Material(Control):
+    keys = r"(.*\.)?(reflectance|diffuse_reflectance|base_color)\.value"
+
+    def colour(self) -> tuple[int, int, int]:
+        """In 8-bit sRGB."""
+        linear = np.broadcast_to(np.ravel(next(iter(self.values.values()))), 3)
+        red, green, blue = np.rint(255 * for_display(linear)).astype(int).tolist()
+        return red, green, blue
+
+    def set(self, colour: Sequence[float]) -> None:
+        linear = from_display(np.clip(np.nan_to_num(np.array(colour, float)) / 255, 0, 1))
+        # A material that was loaded as grey has one number only.
+        self.parameters.update({
+            key: type(value)(linear.tolist() if np.size(value) == 3 else float(linear.mean()))
+            for key, value in self.values.items()
+        })  # fmt: skip
+
+
+def _name(fallback: str, *sources: mi.Object) -> str:
+    ids = (each.id() for each in sources)
+    given = (name for name in ids if name not in ("", "bsdf", "emitter") and name[0] != "_")
+    return next(given, fallback)[:40]
+
+
+def _parts(graph: Node, kind: str) -> dict[mi.Object, mi.Object]:
+    """Each shape's emitter or BSDF, with a shape that has it."""
+    children = ((shape.child(kind), shape) for shape in shape_nodes(graph))
+    return {child.object: shape.object for child, shape in children if child is not None}
+
+
+def _controls(kind: type, label: str, owners: dict[mi.Object, mi.Object]) -> list:
+    pairs = enumerate(owners.items(), 1)
+    found = (kind(_name(f"{label} {number}", *pair), pair[0]) for number, pair in pairs)
+    return sorted((each for each in found if each.values), key=lambda c: c.name)[:MOST_CONTROLS]
+
+
+def lamps_and_materials(graph: Node) -> tuple[list[Lamp], list[Material]]:
+    lamps = _parts(graph, "emitter") | {n.object: n.object for n in distant_and_point_lights(graph)}
+    return _controls(Lamp, "lamp", lamps), _controls(Material, "material", _parts(graph, "bsdf"))
