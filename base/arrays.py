@@ -42,7 +42,8 @@ def take(tree: Any, index: mi.UInt32) -> Any:
 
 def where(active: mi.Bool, compute: Callable[[], T], otherwise: T) -> T:
     """``compute()`` in the active lanes. Unlike a mask, this skips SIMD packets that have none."""
-    return dr.if_stmt((), mi.Bool(active), compute, lambda: otherwise)
+    # A copy, since Dr.Jit may write the result into the object that this branch returns.
+    return dr.if_stmt((), mi.Bool(active), compute, lambda: dr.copy(otherwise))
 
 
 def row_sums(rows: list[mi.Float], block: int) -> mi.Float:

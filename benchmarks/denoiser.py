@@ -52,7 +52,7 @@ class DenoisedPath:
     """Compilation and the denoiser's set-up are not timed. ``sensor`` has path's sampler."""
 
     def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
-        width, height = sensor.film().size()
+        width, height = sensor.film().crop_size()
         self.path, self.guides = path_tracer(sensor), guide_integrator()
         self.guide_sensor, self.sensor = guide_sensor, sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
@@ -72,28 +72,33 @@ class DenoisedPath:
             return 4 ** (side.bit_length() - 1)
         return side * int(most // side)
 
-    def render_for(self, scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int]:
-        """The picture after about ``seconds`` in all, and its samples per pixel."""
-        colour, albedo, normal, output = self.images
+    def _take_guides(self, scene: mi.Scene) -> None:
+        guides = np.array(self.guides.render(scene, self.guide_sensor, 0, GUIDE_SPP))
+        self.images[1], self.images[2] = guides[..., :3], guides[..., 3:]
 
-        def take_guides() -> None:
-            guides = np.array(self.guides.render(scene, self.guide_sensor, 0, GUIDE_SPP))
-            albedo[:], normal[:] = guides[..., :3], guides[..., 3:]
+    def _trace(self, scene: mi.Scene, spp: int, seed: int) -> np.ndarray:
+        return np.array(self.path.render(scene, self.sensor, seed, spp))
 
-        def trace(spp: int, seed: int) -> np.ndarray:
-            return np.array(self.path.render(scene, self.sensor, seed, spp))
-
-        take_guides()
-        trace(4, 0)
-        seconds -= _timed(take_guides) + _timed(self.filter.execute)
-        rate, total, taken, seed = 4 / _timed(lambda: trace(4, 0)), 0.0, 0, 0
-        # One large pass is stratified best. Later ones use up what time it leaves.
-        while (spp := self._largest_pass(seconds * rate + 1)) >= 4:
-            began = perf_counter()
-            total, taken, seed = total + spp * trace(spp, seed), taken + spp, seed + SEED_STRIDE
-            seconds -= perf_counter() - began
-        colour[:] = total / taken
+    def _denoised(self, colour: np.ndarray) -> np.ndarray:
+        self.images[0] = colour
         self.filter.execute()
         if error := self.device.get_error():
             raise RuntimeError(f"Open Image Denoise failed: {error}")
-        return output.copy(), taken
+        return self.images[3].copy()
+
+    def render(self, scene: mi.Scene, spp: int) -> np.ndarray:
+        self._take_guides(scene)
+        return self._denoised(self._trace(scene, spp, 0))
+
+    def render_for(self, scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int]:
+        """The picture after about ``seconds`` in all, and its samples per pixel: at least four."""
+        self._take_guides(scene)
+        self._trace(scene, 4, 0)
+        seconds -= _timed(lambda: self._take_guides(scene)) + _timed(self.filter.execute)
+        rate, total, taken, seed = 4 / _timed(lambda: self._trace(scene, 4, 0)), 0.0, 0, 0
+        # One large pass is stratified best. Later ones use up what time it leaves.
+        while (spp := self._largest_pass(max(seconds * rate + 1, 0 if taken else 4))) >= 4:
+            began = perf_counter()
+            total, taken = total + spp * self._trace(scene, spp, seed), taken + spp
+            seconds, seed = seconds - (perf_counter() - began), seed + SEED_STRIDE
+        return self._denoised(total / taken), taken

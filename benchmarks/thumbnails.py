@@ -19,7 +19,7 @@ from common import (
     trained,
     with_sampler,
 )
-from views import reverse_view
+from reverse import reverse_view
 
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.cli.measure import path_tracer, render

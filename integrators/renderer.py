@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import mitsuba as mi
 
+from neural_radiosity.base.frozen import materialised
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.layers import Layers
+from neural_radiosity.transport.lookups import LookupReservoir
 from neural_radiosity.transport.media import medium_of
 from neural_radiosity.transport.modes import MODES
 from neural_radiosity.transport.paths import trace
+from neural_radiosity.transport.residuals import estimate_residual
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
 
-from .film.camera_samples import SampleLayout
-from .film.fireflies import FireflyClamp
 from .film.frame import render_frame
 from .options import Options
 
@@ -40,14 +42,17 @@ def render_view(
     before_pass: Callable[[], None] = lambda: None,
 ) -> None:
     """Fill the sensor's film. ``before_pass`` may raise an exception to abandon the frame."""
-    filtered, clamp = MODES[options.mode].filtered, FireflyClamp()
 
-    def shade(ray: mi.Ray3f, samples: Samples, layout: SampleLayout) -> Layers:
+    def shade(ray: mi.Ray3f, samples: Samples) -> Layers:
         before_pass()
         # Frozen, since tracing a scene's materials in Python takes as long as a small frame.
         rays = ray, medium_of(sensor), samples, True
-        layers = context.frozen(trace_rays)(solution, rays, options.path_settings())
-        return clamp.apply(layers, layout, solution.unit) if filtered else layers
+        return context.frozen(trace_rays)(solution, rays, options.path_settings())
 
-    render_frame(shade, sensor, seed, spp, filtered, progress)
-    clamp.report()
+    def check(lookups: LookupReservoir, samples: Samples, count: mi.UInt32) -> Any:
+        # Materialised, so that every term of the series runs the same kernel.
+        return context.frozen(estimate_residual)(solution, *materialised((lookups, samples)), count)
+
+    render_frame(
+        shade, sensor, seed, spp, check if MODES[options.mode].filtered else None, progress
+    )

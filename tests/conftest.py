@@ -8,6 +8,7 @@ from helpers import VARIANT, room, train
 from hypothesis import settings
 
 from neural_radiosity import RadianceCache
+from neural_radiosity.film import frame
 from neural_radiosity.train import Trainer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -32,6 +33,12 @@ def only_marked_tests_train(request, monkeypatch):
 def variant():
     mi.set_variant(VARIANT)
     gc.collect()  # Dr.Jit compiles every living object into a kernel, an earlier test's too
+
+
+@pytest.fixture
+def uncorrected(monkeypatch):
+    """Frames show the cache as it is. Their correction would hide its faults."""
+    monkeypatch.setattr(frame, "FEWEST_TO_CHECK", 2**30)
 
 
 @pytest.fixture(scope="session")

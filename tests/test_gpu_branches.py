@@ -54,7 +54,7 @@ def test_training_frames_and_gradients_stay_within_a_gpu_s_limits(room_scene, ro
 
     ours = NeuralRadiosityIntegrator(cache)
     launches = launches_of(lambda: gradient(ours))
-    assert len(launches) < 450  # a frame and its gradient
+    assert len(launches) < 650  # a frame, its correction and its gradient
     assert most_inputs(launches) < MOST_INPUTS
     expected = np.ravel(gradient(mi.load_dict({"type": "prb", "max_depth": -1})))
     assert np.ravel(gradient(ours)) == pytest.approx(expected, rel=0.1)

@@ -17,7 +17,7 @@ from neural_radiosity.base.arrays import where
 
 from .context import SceneContext
 from .media import transmittance
-from .paths import first_hit, render_guide, vertex_query
+from .paths import first_hit, vertex_query
 from .rhs import specular_chain
 from .samples import Dimension, Samples
 from .scatter import (
@@ -25,6 +25,7 @@ from .scatter import (
     Bounce,
     Scatterer,
     emitted,
+    render_guide,
     specular_bounce,
     survival_probability,
 )

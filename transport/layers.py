@@ -8,7 +8,9 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import grey
+from neural_radiosity.nn.networks import tint
 
+from .lookups import LookupReservoir
 from .scatter import Bounce, Scatterer
 from .surface import has_lobe
 from .vertex import Vertex
@@ -16,50 +18,74 @@ from .vertex import Vertex
 
 @dataclass
 class GBuffer:
-    """The surface at which a layer's random sampling starts. It is all zero if there is none."""
+    """The first surface in sight that is no mirror or glass. It is all zero if there is none."""
 
     normal: mi.Vector3f
     distance: mi.Float
-    albedo: mi.Spectrum  # the texture by which the layer is multiplied
 
     @staticmethod
     def none() -> GBuffer:
-        return GBuffer(mi.Vector3f(0), mi.Float(0), mi.Spectrum(0))
+        return GBuffer(mi.Vector3f(0), mi.Float(0))
 
 
 @dataclass
-class NoisyLayer:
+class Layer:
     radiance: mi.Spectrum
-    gbuffer: GBuffer
+    albedo: mi.Spectrum  # the texture by which that is multiplied
+
+    @staticmethod
+    def black() -> Layer:
+        return Layer(mi.Spectrum(0), mi.Spectrum(0))
 
 
 @dataclass
 class Layers:
-    unfiltered: mi.Spectrum  # emitters and cached light, seen directly or through delta lobes
-    direct: mi.Spectrum  # traced: the direct light of what the camera resolves
-    indirect: mi.Spectrum  # traced: all the rest
+    unfiltered: (
+        mi.Spectrum
+    )  # emitters, caustics and point lights, seen directly or through delta lobes
+    cached: Layer  # the network's light, seen in the same way
+    traced: Layer  # all other light of surfaces
     opaque: mi.Bool  # whether the sample counts towards alpha
     gbuffer: GBuffer
-    in_scattered: NoisyLayer | None = None  # what media scatter into the line of sight
+    in_scattered: Layer | None = None  # what media scatter into the line of sight
+    lookups: LookupReservoir | None = None  # what the path read from the network
 
     @staticmethod
     def black(opaque: mi.Bool, in_scattering: bool = False) -> Layers:
-        medium = NoisyLayer(mi.Spectrum(0), GBuffer.none()) if in_scattering else None
-        black = mi.Spectrum(0), mi.Spectrum(0), mi.Spectrum(0)
-        return Layers(*black, mi.Bool(opaque), GBuffer.none(), medium)
+        light = mi.Spectrum(0), Layer.black(), Layer.black()
+        medium = Layer.black() if in_scattering else None
+        return Layers(*light, mi.Bool(opaque), GBuffer.none(), medium)
 
-    def noisy(self) -> list[NoisyLayer]:
-        traced = NoisyLayer(self.direct + self.indirect, self.gbuffer)
-        return [traced] if self.in_scattered is None else [traced, self.in_scattered]
+    def visible(self) -> mi.Spectrum:
+        """The light whose only noise is that of a sample's place in its pixel, and of glass."""
+        return self.unfiltered + self.cached.radiance
+
+    def noisy(self) -> list[Layer]:
+        return [self.traced] if self.in_scattered is None else [self.traced, self.in_scattered]
+
+    def textured(self) -> list[Layer]:
+        return [self.cached, *self.noisy()]
 
     def total(self) -> mi.Spectrum:
-        return self.unfiltered + sum(layer.radiance for layer in self.noisy())
+        return self.unfiltered + sum(layer.radiance for layer in self.textured())
 
     def scale(self, factor: mi.Spectrum) -> None:
         self.unfiltered = self.unfiltered * factor
-        self.direct, self.indirect = self.direct * factor, self.indirect * factor
-        if self.in_scattered is not None:
-            self.in_scattered.radiance = self.in_scattered.radiance * factor
+        for layer in self.textured():
+            layer.radiance = layer.radiance * factor
+        if self.lookups is not None:
+            self.lookups.kept.weight = self.lookups.kept.weight * factor
+
+
+@dataclass
+class Contributions:
+    """The radiance that one vertex sends along its path, by its source."""
+
+    emitted: mi.Spectrum
+    network: mi.Spectrum
+    caustic: mi.Spectrum
+    direct: mi.Spectrum  # from emitter sampling
+    exact: mi.Spectrum  # from each point-like emitter in turn
 
 
 @dataclass
@@ -69,34 +95,47 @@ class LayerSums:
     layers: Layers
     distance: mi.Float  # along the line of sight
     covered: mi.Bool  # by a surface whose null lobe the path took for certain
+    sky_shown: mi.Bool  # to rays that have not turned
 
     @staticmethod
     def start(opaque: bool, in_scattering: bool) -> LayerSums:
-        return LayerSums(Layers.black(opaque, in_scattering), mi.Float(0), mi.Bool(False))
+        return LayerSums(
+            Layers.black(opaque, in_scattering), mi.Float(0), mi.Bool(False), mi.Bool(opaque)
+        )
 
     def add(
-        self, vertex: Vertex, light: tuple[mi.Spectrum, ...], lit: mi.Bool, in_scattering: mi.Bool
+        self,
+        vertex: Vertex,
+        light: Contributions,
+        lit: mi.Bool,
+        aside: mi.Bool,
+        in_scattering: mi.Bool,
     ) -> None:
-        """Add a vertex's emitted, cached and traced ``light``. It is traced where it is ``lit``."""
-        layers, path, si, query = self.layers, vertex.path, vertex.si, vertex.query
-        emitted, cached, traced = (path.throughput * each for each in light)
-        if layers.in_scattered is not None:
-            layers.in_scattered.radiance += (emitted + cached + traced) & in_scattering
-            emitted, cached, traced = (x & ~in_scattering for x in (emitted, cached, traced))
-        emitted &= si.is_valid() | layers.opaque  # a hidden sky stays so behind null BSDFs
-        primary, resolved = path.bounces == 0, path.is_resolved()
-        layers.unfiltered += (emitted + cached) & primary
-        emitted, scattered = emitted & ~primary, traced + (cached & ~primary)
-        lights_resolved = resolved | (path.was_resolved & ~path.bounce.delta)
-        layers.direct += (emitted & lights_resolved) + (scattered & resolved)
-        layers.indirect += (emitted & ~lights_resolved) + (scattered & ~resolved)
+        """Add a vertex's ``light``. Some of it is traced where it is ``lit``.
 
-        in_sight = primary & ~in_scattering
-        self.distance += si.t & in_sight & si.is_valid()
+        A vertex ``aside`` is on a side branch, such as a reflection in glass.
+        """
+        layers, path, si, query = self.layers, vertex.path, vertex.si, vertex.query
+        emitted, network, caustic, direct, exact = (
+            path.throughput * x for x in vars(light).values()
+        )
+        if layers.in_scattered is not None:
+            layers.in_scattered.radiance += (emitted + network + caustic + direct) & in_scattering
+        emitted &= si.is_valid() | self.sky_shown | path.turned
+        in_sight = (path.bounces == 0) & ~in_scattering
+        layers.unfiltered += (emitted + caustic + exact) & in_sight
+        layers.cached.radiance += network & in_sight
+        later = (emitted + network + caustic) & ~in_sight
+        layers.traced.radiance += (direct + later) & ~in_scattering
+
         coated = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Glossy)
-        albedo = path.throughput * dr.select(coated, 1, query.albedo)  # a coat has no texture
-        surface = GBuffer(query.normal, self.distance, albedo)
-        layers.gbuffer = dr.select(in_sight & lit, surface, layers.gbuffer)
+        texture = dr.select(coated, 1, query.albedo)  # a coat has none
+        layers.traced.albedo += (path.throughput * texture) & (in_sight & lit)
+        layers.cached.albedo += (path.throughput * tint(query)) & (in_sight & vertex.cached)
+        in_sight &= ~aside
+        self.distance += si.t & in_sight & si.is_valid()
+        first = in_sight & (lit | vertex.cached) & (layers.gbuffer.distance == 0)
+        layers.gbuffer = dr.select(first, GBuffer(query.normal, self.distance), layers.gbuffer)
 
     def add_medium_alpha(self, passed: mi.Spectrum, sample: mi.Float, active: mi.Bool) -> None:
         self.layers.opaque |= (sample > grey(passed)) & active
@@ -111,8 +150,6 @@ class LayerSums:
         """The layers, or black where anything in them is not finite."""
         layers = self.layers
         layers.opaque |= self.covered
-        if layers.in_scattered is not None:
-            layers.in_scattered.gbuffer.distance = self.distance
-        total = layers.total() + sum(layer.gbuffer.albedo for layer in layers.noisy())
+        total = layers.total() + sum(layer.albedo for layer in layers.textured())
         black = Layers.black(layers.opaque, layers.in_scattered is not None)
         return dr.select(dr.all(dr.isfinite(total)), layers, black)

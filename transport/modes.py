@@ -25,13 +25,14 @@ SECOND_VERTEX_Q, LEAST_Q, MOST_Q = 0.8, 0.05, 0.95
 class Plan:
     """The radiance taken from the cache at a vertex, and the weights of the parts to trace."""
 
-    cached: mi.Spectrum
+    network: mi.Spectrum
+    caustic: mi.Spectrum
     smooth: mi.Float
     sharp: mi.Float
 
     @staticmethod
     def all_traced() -> Plan:
-        return Plan(mi.Spectrum(0), mi.Float(1), mi.Float(1))
+        return Plan(mi.Spectrum(0), mi.Spectrum(0), mi.Float(1), mi.Float(1))
 
     def weight(self, bounce: Bounce) -> mi.Spectrum:
         """The weight of ``bounce`` under this plan. Delta lobes are always traced."""
@@ -46,20 +47,22 @@ class Plan:
 class Mode:
     plan: Callable[[Solution, Vertex], Plan]
     guided: bool = False  # whether bounces sample the guide too
-    filtered: bool = False  # whether frames are sampled adaptively, clamped and denoised
+    filtered: bool = False  # whether frames are sampled adaptively, corrected and denoised
     sharp_only: bool = False  # a promise that no plan traces the smooth part
 
 
 def plan_lhs(solution: Solution, vertex: Vertex) -> Plan:
     """Read everything at the first vertex that the cache serves."""
-    return Plan(solution.radiance(vertex.query, vertex.cached).total(), mi.Float(0), mi.Float(0))
+    cached = solution.radiance(vertex.query, vertex.cached)
+    return Plan(cached.network.total(), cached.caustic, mi.Float(0), mi.Float(0))
 
 
 def plan_rhs(solution: Solution, vertex: Vertex) -> Plan:
     """Trace one bounce, then read everything."""
     first = vertex.path.bounces == 0
     traced = dr.select(first, 1.0, 0.0)
-    return Plan(solution.radiance(vertex.query, vertex.cached & ~first).total(), traced, traced)
+    cached = solution.radiance(vertex.query, vertex.cached & ~first)
+    return Plan(cached.network.total(), cached.caustic, traced, traced)
 
 
 def plan_auto(solution: Solution, vertex: Vertex) -> Plan:
@@ -67,8 +70,8 @@ def plan_auto(solution: Solution, vertex: Vertex) -> Plan:
     cached = solution.radiance(vertex.query, vertex.cached)
     # In a medium, light that scatters forwards changes with direction more than the cache can.
     resolved = vertex.path.is_resolved() | vertex.query.in_medium
-    read = dr.select(resolved, cached.network.smooth + cached.caustic, cached.total())
-    return Plan(read, mi.Float(0), dr.select(resolved, 1.0, 0.0))
+    network = dr.select(resolved, cached.network.smooth, cached.network.total())
+    return Plan(network, cached.caustic, mi.Float(0), dr.select(resolved, 1.0, 0.0))
 
 
 def plan_unbiased(solution: Solution, vertex: Vertex) -> Plan:
@@ -88,7 +91,7 @@ def plan_unbiased(solution: Solution, vertex: Vertex) -> Plan:
     q = dr.select(may_end, dr.clip(q, least, MOST_Q), 1)
     # Neighbours share the random number, so that the lanes of a SIMD packet end together.
     traced = dr.select(vertex.samples.fork(0).packet(0) < q, 1 / q, 0)
-    return Plan((1 - traced) * cached, traced, traced)
+    return Plan((1 - traced) * cached, mi.Spectrum(0), traced, traced)
 
 
 MODES = {

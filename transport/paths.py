@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import drjit as dr
 import mitsuba as mi
 
@@ -9,7 +11,8 @@ from neural_radiosity.base.arrays import where
 from neural_radiosity.nn.field import Query
 
 from .context import SceneContext
-from .layers import Layers, LayerSums
+from .layers import Contributions, Layers, LayerSums
+from .lookups import Lookup, LookupReservoir
 from .media import MOST_CROSSINGS, interaction
 from .modes import Mode, Plan
 from .samples import Dimension, Samples
@@ -19,19 +22,18 @@ from .scatter import (
     MOST_BOUNCES,
     SURFACE_LIMIT,
     Bounce,
-    Guide,
     Scatterer,
     emitted,
+    render_guide,
     survival_probability,
 )
 from .solution import Solution
 from .split import is_scattering, is_uncached, query_at
-from .splitting import MediumSplit
-from .surface import diffuse_share, has_lobe
+from .splitting import Branches, has_glass
+from .surface import has_lobe
 from .vertex import Path, Vertex
 
-# Less than in training: a poor guide must not leave a picture much noisier than that of ``path``.
-MOST_GUIDED = 0.5
+MOST_EXACT_LAMPS = 4  # with more, a shadow ray to each takes too long
 
 
 @dr.syntax
@@ -52,13 +54,10 @@ def first_hit(
     return ray, hit
 
 
-def render_guide(
-    solution: Solution, si: mi.SurfaceInteraction3f, query: Query, active: mi.Bool
-) -> Guide | None:
-    if not solution.architecture.guiding:
-        return None
-    share = min(solution.architecture.guided_share, MOST_GUIDED) * dr.square(diffuse_share(si))
-    return Guide.at(si, solution.guide(query, active), share)
+def exact_lamps(context: SceneContext) -> list[mi.Emitter]:
+    """Point-like emitters that each get a shadow ray, so that their light needs no filter."""
+    lamps = [each for each in context.scene.emitters() if each.flags() & mi.EmitterFlags.Delta]
+    return lamps * (context.architecture.traces_lights() and len(lamps) <= MOST_EXACT_LAMPS)
 
 
 def vertex_query(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
@@ -78,14 +77,18 @@ def trace(
     rr_depth: int = 5,
 ) -> Layers:
     """The radiance along ``ray``: at each vertex, E + the plan's cached part + its traced parts."""
-    scene, splits_paths = context.scene, context.features.scattering_media
+    scene, fog = context.scene, context.features.scattering_media
+    glass, lamps = mode.filtered and has_glass(scene), exact_lamps(context) * mode.filtered
     ray, hit = first_hit(scene, ray, active, hide_emitters)
 
     path, active = Path.start(Bounce.along(ray, medium), hit), mi.Bool(active)
-    branches = MediumSplit.start(path)
-    output = LayerSums.start(not hide_emitters and scene.environment() is not None, splits_paths)
+    branches, lookups = Branches.start(path), LookupReservoir.empty()
+    output = LayerSums.start(not hide_emitters and scene.environment() is not None, fog)
+    visited = mi.UInt32(0)
 
-    while dr.hint(active, label="camera path", exclude=[context, scene, solution, mode, samples]):
+    while dr.hint(
+        active, label="camera path", exclude=[context, scene, solution, mode, samples, lamps]
+    ):
         # ------------------------------- Next vertex ------------------------------
         here = samples.fork(path.depth)
         path = branches.cross(context, path, here, output)
@@ -103,10 +106,21 @@ def trace(
 
         # ------------------------ Emission and emitter sampling -------------------
         first = (path.depth == 0) & ~branches.colliding
-        direct = scatterer.direct_light(here.square(Dimension.EMITTER, ordered=first), lit)
+        exact = lit & (path.bounces == 0) & ~branches.colliding & ~scatterer.in_medium & bool(lamps)
+        direct = scatterer.direct_light(here.square(Dimension.EMITTER, ordered=first), lit, exact)
         traced = plan.smooth * direct.smooth + plan.sharp * direct.sharp
-        light = emitted(context, si, path.bounce), plan.cached, traced
-        output.add(vertex, light, lit, branches.colliding)
+        emission, hard = (
+            emitted(context, si, path.bounce),
+            scatterer.delta_light(lamps, here.lane_key(), exact),
+        )
+        light = Contributions(emission, plan.network, plan.caustic, traced, hard)
+        output.add(vertex, light, lit, branches.aside, branches.colliding)
+        if dr.hint(mode.filtered, mode="scalar"):
+            place = path.bounce.ray, path.hit, path.bounce.medium
+            lookup = Lookup(*place, path.throughput, plan.network, plan.sharp > 0)
+            read = LookupReservoir.of(lookup, vertex.query, solution.unit, vertex.cached)
+            lookups = lookups.merged(read, samples.fork(visited).line(Dimension.LOOKUP))
+            visited += 1  # branches share depths, and must not share this number
 
         # ------------------------------- BSDF sampling ----------------------------
         has_delta = has_lobe(si, mi.BSDFFlags.Delta)
@@ -114,8 +128,9 @@ def trace(
         lobe = here.square(Dimension.LOBE, ordered=first & picks_lobe).x
         direction = here.square(Dimension.DIRECTION, ordered=first & ~picks_lobe)
         bounce = scatterer.bounce(lobe, direction, active).after(path.bounce, context)
-        output.add_surface_alpha(scatterer, bounce, lobe, ~branches.colliding)
-        path = path.extended(bounce, plan.weight(bounce))
+        output.add_surface_alpha(scatterer, bounce, lobe, ~branches.aside)
+        sampled = path.extended(bounce, plan.weight(bounce))
+        path = branches.split_at_glass(context, si, path, sampled) if glass else sampled
 
         # ------------------------------ Russian roulette --------------------------
         limit = dr.select(path.bounces == 0, GLASS_LIMIT, SURFACE_LIMIT)
@@ -125,8 +140,8 @@ def trace(
         active &= (dr.max(path.throughput) > 0) & (here.line(Dimension.ROULETTE) < survival)
         active &= path.depth < MOST_BOUNCES
         path.throughput /= survival
-        path.hit = scene.ray_intersect_preliminary(bounce.ray, False, active=active)
-        if dr.hint(splits_paths, mode="scalar"):
+        path.hit = scene.ray_intersect_preliminary(path.bounce.ray, False, active=active)
+        if dr.hint(fog or glass, mode="scalar"):
             path, active = branches.resume(path, active)
 
-    return output.finish()
+    return replace(output.finish(), lookups=lookups if mode.filtered else None)

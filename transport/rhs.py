@@ -163,17 +163,23 @@ def follow_specular_chain(
     return shared_kernel(partial(specular_chain, context), bounce, samples, active)
 
 
+def scatter_once(
+    scatterer: Scatterer, samples: Samples, active: mi.Bool
+) -> tuple[Parts, Bounce, mi.Bool]:
+    """An emitter sample, a bounce off non-delta lobes, and whether that carries any light."""
+    direct = scatterer.direct_light(samples.square(Dimension.EMITTER), active)
+    lobe = samples.square(Dimension.LOBE, ordered=True).x
+    bounce = scatterer.bounce(lobe, samples.square(Dimension.DIRECTION), active)
+    active = active & ~bounce.delta & (dr.max(bounce.weight) > 0)
+    bounce.weight = bounce.weight & active
+    return direct, bounce, active
+
+
 def _scatter(
     context: SceneContext, vertices: Vertices, index: mi.UInt32, samples: Samples
 ) -> tuple[Parts, Bounce, mi.Bool]:
     at = take(vertices, index)
-    scatterer = Scatterer(context, at.si, at.guide, medium=at.medium)
-    direct = scatterer.direct_light(samples.square(Dimension.EMITTER), at.active)
-    lobe = samples.square(Dimension.LOBE, ordered=True).x
-    bounce = scatterer.bounce(lobe, samples.square(Dimension.DIRECTION), at.active)
-    active = at.active & ~bounce.delta & (dr.max(bounce.weight) > 0)
-    bounce.weight = bounce.weight & active
-    return direct, bounce, active
+    return scatter_once(Scatterer(context, at.si, at.guide, medium=at.medium), samples, at.active)
 
 
 def sample_rhs(

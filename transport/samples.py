@@ -11,7 +11,7 @@ import mitsuba as mi
 class Dimension:
     """What each of a vertex's random numbers is used for."""
 
-    EMITTER, DIRECTION, LOBE, ROULETTE, ALPHA, DISTANCE = range(6)
+    EMITTER, DIRECTION, LOBE, ROULETTE, ALPHA, DISTANCE, LOOKUP = range(7)
     PATH_ROULETTE = 7  # of a path that is made of right-hand sides
     PHOTON_AIM, PHOTON_ORIGIN, PHOTON_VIEWER = range(8, 11)
 

@@ -8,6 +8,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import where
+from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.networks import Parts
 
@@ -15,14 +16,17 @@ from .context import SceneContext
 from .media import in_medium, medium_towards, phase_sample, phase_value, vacuum
 from .samples import mix
 from .shadows import visibility
+from .solution import Solution
 from .split import is_glossy, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
-from .surface import all_but_diffuse, has_lobe, only_lobes
+from .surface import all_but_diffuse, diffuse_share, has_lobe, only_lobes
 
 # The highest survival probabilities. Paths in a dense medium, or trapped in a pane of glass, need
 # many more bounces than Mitsuba's limit allows without a high variance.
 SURFACE_LIMIT, GLASS_LIMIT, MEDIUM_LIMIT = 0.95, 0.99, 0.995
 # A bound that no sampler can defeat. A path survives the roulette so often with a chance of 1e-9.
 MOST_BOUNCES = 4096
+# Less than in training: a poor guide must not leave a picture much noisier than that of ``path``.
+MOST_GUIDED = 0.5
 
 
 def survival_probability(
@@ -49,6 +53,15 @@ class Guide:
     def at(si: mi.SurfaceInteraction3f, mixture: Mixture, share: mi.Float) -> Guide:
         """A BSDF with a null lobe is never guided, since alpha needs that lobe's probability."""
         return Guide(mixture, dr.select(has_lobe(si, mi.BSDFFlags.Null), 0, share))
+
+
+def render_guide(
+    solution: Solution, si: mi.SurfaceInteraction3f, query: Query, active: mi.Bool
+) -> Guide | None:
+    if not solution.architecture.guiding:
+        return None
+    share = min(solution.architecture.guided_share, MOST_GUIDED) * dr.square(diffuse_share(si))
+    return Guide.at(si, solution.guide(query, active), share)
 
 
 @dataclass
@@ -126,18 +139,38 @@ class Scatterer:
             return bsdf_pdf
         return dr.lerp(bsdf_pdf, self.guide.mixture.pdf(direction), self.guide.share)
 
-    def direct_light(self, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
+    def direct_light(
+        self, emitter_sample: mi.Point2f, active: mi.Bool, without_delta: mi.Bool | bool = False
+    ) -> Parts:
         """Next-event estimation: w f E V / p, for one emitter sample of density p.
 
         w is the power heuristic. For the sharp share of a small light, it is 1.
         """
-        return where(active, lambda: self._direct_light(emitter_sample, active), Parts.black())
+        return where(
+            active, lambda: self._direct_light(emitter_sample, active, without_delta), Parts.black()
+        )
 
-    def _direct_light(self, emitter_sample: mi.Point2f, active: mi.Bool) -> Parts:
+    def delta_light(
+        self, emitters: list[mi.Emitter], key: mi.UInt32, active: mi.Bool
+    ) -> mi.Spectrum:
+        """Σ f E V over point-like ``emitters``: their direct light, without noise."""
+        si = self.si
+
+        def light_of(emitter: mi.Emitter) -> mi.Spectrum:
+            sample, light = emitter.sample_direction(si, mi.Point2f(0.5), active)
+            light *= si.bsdf().eval(mi.BSDFContext(), si, si.to_local(sample.d), active)
+            lit = active & (sample.pdf > 0) & (dr.max(light) > 0)
+            return (light * visibility(self.context, si, self.medium, sample.p, key, lit)) & lit
+
+        return where(active, lambda: sum(map(light_of, emitters), mi.Spectrum(0)), mi.Spectrum(0))
+
+    def _direct_light(
+        self, emitter_sample: mi.Point2f, active: mi.Bool, without_delta: mi.Bool | bool
+    ) -> Parts:
         context, si = self.context, self.si
         sample, light = context.scene.sample_emitter_direction(si, emitter_sample, False, active)
         sample = dr.detach(sample)
-        active = active & (sample.pdf > 0)
+        active = active & (sample.pdf > 0) & ~(sample.delta & without_delta)
         outgoing = si.to_local(sample.d)
         if self.sharp_only and not context.architecture.traces_lights():
             value, bsdf_pdf = self._eval_pdf(all_but_diffuse(), outgoing, active)
@@ -244,6 +277,17 @@ def specular_bounce(
         drawn, weight = where(
             uncached, lambda: bsdf.sample(mi.BSDFContext(), si, *sample, uncached), (drawn, weight)
         )
+    return delta_bounce(context, si, earlier, drawn, weight)
+
+
+def delta_bounce(
+    context: SceneContext,
+    si: mi.SurfaceInteraction3f,
+    earlier: Bounce,
+    drawn: mi.BSDFSample3f,
+    weight: mi.Spectrum,
+) -> Bounce:
+    """The bounce of a BSDF sample whose light no emitter sample can find."""
     direction = si.to_world(drawn.wo)
     medium = medium_towards(context, si, direction, earlier.medium)
     bounce = Bounce.along(si.spawn_ray(direction), medium)

@@ -31,16 +31,34 @@ def visibility(
     passed, active, key = mi.Spectrum(1) & active, mi.Bool(active), mi.UInt32(key)
     crossings = mi.UInt32(0)
     while dr.hint(active, label="shadow ray", exclude=[context, target]):
-        si = context.scene.ray_intersect(ray)
-        null = has_lobe(si, mi.BSDFFlags.Null)
-        passed *= dr.select(si.is_valid(), _null_transmission(context, si, mix(key, 3), null), 1)
-        length = dr.minimum(si.t, ray.maxt) & (dr.max(passed) > 0)
+        hit = context.scene.ray_intersect_preliminary(ray, False)
+        through, onward, behind = _cross(context, (ray, hit, medium), target, mix(key, 3))
+        passed *= dr.select(hit.is_valid(), through, 1)
+        length = dr.minimum(hit.t, ray.maxt) & (dr.max(passed) > 0)
         passed *= transmittance(context, medium, ray, length, key)
-        medium, key = medium_towards(context, si, ray.d, medium), mix(key, 2)
-        ray, active = si.spawn_ray_to(target), null & (dr.max(passed) > 0)
-        crossings += 1
-        active &= crossings < MOST_CROSSINGS
+        ray, medium, key, crossings = onward, behind, mix(key, 2), crossings + 1
+        active = hit.is_valid() & (dr.max(passed) > 0) & (crossings < MOST_CROSSINGS)
     return passed
+
+
+def _cross(
+    context: SceneContext,
+    arrival: tuple[mi.Ray3f, mi.PreliminaryIntersection3f, mi.MediumPtr],
+    target: mi.Point3f,
+    key: mi.UInt32,
+) -> tuple[mi.Spectrum, mi.Ray3f, mi.MediumPtr]:
+    """What a surface lets through, and the ray and medium behind it."""
+    ray, hit, medium = arrival
+    # Most hits are opaque, and need no surface record. That of an instance has no shape to ask.
+    may_pass = mi.has_flag(hit.shape.bsdf().flags(), mi.BSDFFlags.Null) | (hit.instance != None)  # noqa: E711
+    may_pass &= hit.is_valid()
+
+    def cross() -> tuple[mi.Spectrum, mi.Ray3f, mi.MediumPtr]:
+        si = hit.compute_surface_interaction(ray, mi.RayFlags.All, may_pass)
+        through = _null_transmission(context, si, key, has_lobe(si, mi.BSDFFlags.Null))
+        return through, si.spawn_ray_to(target), medium_towards(context, si, ray.d, medium)
+
+    return where(may_pass, cross, (mi.Spectrum(0), ray, medium))
 
 
 def _null_transmission(

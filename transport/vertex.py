@@ -27,11 +27,12 @@ class Path:
     bounces: mi.UInt32  # off non-delta lobes
     widest_pdf: mi.Float  # the lowest density among those
     was_resolved: mi.Bool  # ``is_resolved`` at the vertex before
+    turned: mi.Bool  # whether some bounce was off another lobe than a null one
 
     @staticmethod
     def start(bounce: Bounce, hit: mi.PreliminaryIntersection3f) -> Path:
         weights, counts = (mi.Spectrum(1), mi.Float(1)), (mi.UInt32(0), mi.UInt32(0))
-        return Path(bounce, hit, *weights, *counts, mi.Float(dr.inf), mi.Bool(True))
+        return Path(bounce, hit, *weights, *counts, mi.Float(dr.inf), mi.Bool(True), mi.Bool(False))
 
     def is_resolved(self) -> mi.Bool:
         """Whether the camera sees the next vertex in detail: directly, or in narrow lobes."""
@@ -43,7 +44,7 @@ class Path:
         widest_pdf = dr.minimum(self.widest_pdf, dr.select(bounce.delta, dr.inf, bounce.pdf))
         weights = self.throughput * weight, self.eta * bounce.eta
         history = self.depth + 1, bounces, widest_pdf, self.is_resolved()
-        return Path(bounce, self.hit, *weights, *history)
+        return Path(bounce, self.hit, *weights, *history, self.turned | ~bounce.null)
 
 
 @dataclass

@@ -8,7 +8,6 @@ from dataclasses import replace
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.film.camera_samples import SampleLayout
 from neural_radiosity.film.frame import render_frame
 from neural_radiosity.transport.layers import Layers
 from neural_radiosity.transport.samples import Samples
@@ -23,7 +22,7 @@ class Baseline:
     def draw(
         self, scene: mi.Scene, sensor: mi.Sensor, spp: int, before_pass: Callable[[], None]
     ) -> None:
-        def shade(ray: mi.Ray3f, samples: Samples, layout: SampleLayout) -> Layers:
+        def shade(ray: mi.Ray3f, samples: Samples) -> Layers:
             before_pass()
             seed = dr.gather(mi.UInt32, samples.key, mi.UInt32(0))
             dr.make_opaque(seed)
@@ -33,4 +32,4 @@ class Baseline:
             )
             return replace(Layers.black(opaque), unfiltered=radiance)
 
-        render_frame(shade, sensor, 0, spp, adaptive=False, progress=False)
+        render_frame(shade, sensor, 0, spp)

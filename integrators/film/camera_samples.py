@@ -76,7 +76,7 @@ class SampleLayout:
         return total
 
 
-Shader = Callable[["mi.Ray3f", Samples, SampleLayout], Layers]
+Shader = Callable[["mi.Ray3f", Samples], Layers]
 
 PIXEL, APERTURE, TIME = range(3)  # the dimensions of a camera sample
 
@@ -116,6 +116,6 @@ def trace_band(
     position = corner if film.rfilter().is_box_filter() else jittered
     if not film.rfilter().is_box_filter():
         dr.schedule(position)
-    light = shade(mi.Ray3f(ray), samples, layout)
+    light = shade(mi.Ray3f(ray), samples)
     light.scale(weight)
     return CameraSamples(layout, position, light)

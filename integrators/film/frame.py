@@ -6,20 +6,27 @@ from collections.abc import Iterator
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 from tqdm import tqdm
 
+from neural_radiosity.base.arrays import own_copy
+from neural_radiosity.base.errors import warn
 from neural_radiosity.transport.samples import mix
 
 from .adaptive import allocate, first_round, variances
 from .camera_samples import CameraSamples, SampleLayout, Shader, trace_band
-from .denoise import REACH
+from .checks import FEWEST_TO_CHECK, Checker, check_band, later_terms
 from .moments import PixelMoments
 from .raster import Raster, Rectangle
 from .tile import FilmTile
 
 SAMPLES_PER_PASS, PIXELS_PER_TILE = 2**21, 2**20  # these bound a frame's memory
 # Fewer samples say nothing about a pixel's noise.
-FEWEST_TO_DENOISE = 4
+FEWEST_TO_FILTER = 4
+MARGIN = 16  # pixels that are sampled beyond a crop window or a tile, for the filters to read
+# A warning is due if this share of a picture keeps a larger error than the tolerance. Each term of
+# the correction is taken to leave so much of the error: a typical room's albedo.
+POOR_SHARE, TOLERANCE, ERROR_PER_TERM = 0.1, 0.1, 0.7
 
 
 def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
@@ -34,14 +41,25 @@ def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
     return key
 
 
-def strips(film: mi.Film, denoised: bool) -> Iterator[tuple[Rectangle, Rectangle]]:
-    """Parts of the crop window, each with the pixels to sample so that it shows no seam."""
+def strips(film: mi.Film, filtered: bool) -> Iterator[tuple[Rectangle, Rectangle, mi.Float]]:
+    """Parts of the crop window, the pixels to sample for each, and each pixel's weight.
+
+    Filtered parts overlap and fade into each other, since their coarse noise differs.
+    """
     crop, whole = Rectangle(*film.crop_offset(), *film.crop_size()), Rectangle(0, 0, *film.size())
     spread = film.rfilter().border_size()
-    border, reach = spread * film.sample_border(), REACH * denoised
-    limit = crop.grown(border + reach).within(whole.grown(border))
-    for strip in crop.rows(max(4 * REACH, PIXELS_PER_TILE // crop.width)):
-        yield strip, strip.grown(spread + reach).within(limit)
+    border, margin = spread * film.sample_border(), MARGIN * filtered
+    limit = crop.grown(border + margin).within(whole.grown(border))
+    for strip in crop.rows(max(8 * MARGIN, PIXELS_PER_TILE // crop.width)):
+        part = strip.grown(margin).within(crop)
+        row = np.arange(part.top, part.top + part.height) + 0.5
+        ends = (strip.top, crop.top), (strip.top + strip.height, crop.top + crop.height)
+        above, below = (
+            np.clip(0.5 + (row - end) / (2 * margin or 1), 0, 1) if end != last else whole_row
+            for (end, last), whole_row in zip(ends, (1 + 0 * row, 0 * row), strict=True)
+        )
+        weights = own_copy(np.repeat(above - below, part.width))
+        yield part, part.grown(spread + margin * (part == crop)).within(limit), weights
 
 
 def passes(area: Rectangle, spp: int) -> Iterator[tuple[Rectangle, int]]:
@@ -57,12 +75,13 @@ def take_rounds(
     shade: Shader, sensor: mi.Sensor, band: Rectangle, spp: int, seed: mi.UInt32, adaptive: bool
 ) -> tuple[list[CameraSamples], PixelMoments | None]:
     """The samples of a band: one even round, or two and their moments."""
-    even = SampleLayout.one_each(band.width * band.height, first_round(spp) if adaptive else spp)
+    count = first_round(spp, dr.prod(sensor.film().size())) if adaptive else spp
+    even = SampleLayout.one_each(band.width * band.height, count)
     first = trace_band(shade, sensor, band, even, seed)
     if not adaptive:
         return [first], None
     moments = PixelMoments.of(first)
-    layout = allocate(*variances(Raster.of(band.width, band.height), moments, spp), spp)
+    layout = allocate(variances(Raster.of(band.width, band.height), moments), count, spp)
     second = trace_band(shade, sensor, band, layout, seed)
     return [first, second], moments + PixelMoments.of(second)
 
@@ -73,43 +92,57 @@ def _return_spare_memory(film: mi.Film) -> None:
         dr.flush_malloc_cache()
 
 
+def _warn_if_too_poor(errors: list[np.ndarray], spp: int) -> None:
+    error = np.quantile(np.concatenate(errors), 1 - POOR_SHARE)
+    if error * ERROR_PER_TERM ** (1 + later_terms(spp)) > TOLERANCE:
+        warn(
+            f"The cache is off by {error:.0%} or more in parts of this view, which {spp} samples "
+            "per pixel cannot fully correct. Render with more, or train longer and with this "
+            "view among the sensors."
+        )
+
+
 def render_frame(
     shade: Shader,
     sensor: mi.Sensor,
     seed: int | mi.UInt32,
     spp: int,
-    adaptive: bool,
-    progress: bool,
+    check: Checker | None = None,
+    progress: bool = False,
 ) -> None:
-    """Fill the sensor's film. An ``adaptive`` frame is also denoised."""
+    """Fill the sensor's film. With ``check``, sample adaptively, correct the cache and denoise."""
     film, sampler = sensor.film(), sensor.sampler()
     if spp:
         sampler.set_sample_count(spp)
     spp, channels = sampler.sample_count(), film.prepare([])
-    width, height = film.crop_size()
-    total = dr.zeros(mi.Float, width * height * channels)
-    key, number = sampler_seed(sensor, seed), 0
-    denoised = adaptive and spp >= FEWEST_TO_DENOISE
-    work = [(strip, area, list(passes(area, spp))) for strip, area in strips(film, denoised)]
-    count = sum(len(bands) for *_, bands in work)
+    window = Rectangle(*film.crop_offset(), *film.crop_size())
+    total = dr.zeros(mi.Float, window.width * window.height * channels)
+    key, number, errors = sampler_seed(sensor, seed), 0, []
+    filtered = check is not None and spp >= FEWEST_TO_FILTER
+    count = sum(len(list(passes(area, spp))) for _, area, _ in strips(film, filtered))
     bar = tqdm(desc="Rendering", total=count, unit="pass", delay=2) if progress else None
-    for strip, area, bands in work:
+    for part, area, weights in strips(film, filtered):
         tile = FilmTile(film, area.grown(film.rfilter().border_size()), channels)
-        for band, band_spp in bands:
+        for band, band_spp in passes(area, spp):
             if number:
                 dr.sync_thread()  # or queued passes would hold their buffers all at once
             band_seed, number = mix(key, dr.opaque(mi.UInt32, number)), number + 1
-            tile.add(
-                band, band_spp, *take_rounds(shade, sensor, band, band_spp, band_seed, denoised)
-            )
+            rounds, moments = take_rounds(shade, sensor, band, band_spp, band_seed, filtered)
+            tile.add(band, band_spp, rounds, moments)
+            if check is not None and spp >= FEWEST_TO_CHECK:
+                tile.add_checks(band, check_band(check, rounds[0], band, spp, band_seed))
+            del rounds, moments
             if bar is not None:
                 bar.update()
-        left, top = film.crop_offset()
         _return_spare_memory(film)
-        tile.copy_to(total, Rectangle(left, top, width, height), strip)
+        if (error := tile.finish()) is not None:
+            errors.append(np.array(error)[::7])  # a sample is enough for a quantile
+        tile.add_to(total, window, part, weights)
         del tile
         _return_spare_memory(film)
     if bar is not None:
         bar.close()
-    image = mi.TensorXf(total, (height, width, channels))
+    image = mi.TensorXf(total, (window.height, window.width, channels))
     film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))
+    if errors:
+        _warn_if_too_poor(errors, spp)

@@ -12,7 +12,15 @@ from neural_radiosity.transport.layers import GBuffer
 
 from .camera_samples import CameraSamples
 
-UNFILTERED, LAYER = 6, 11  # rows for the count, alpha and unfiltered light; and per noisy layer
+ALPHA, GBUFFER, VISIBLE, LAYERS = 1, 2, 6, 10  # where their rows start
+LAYER = 7  # rows for each textured layer
+
+
+def typical_level(brightness: mi.Float) -> mi.Float:
+    """The geometric mean of a picture, in which no pixel counts as far darker than the mean."""
+    dr.eval(brightness := dr.maximum(brightness, 0))
+    each = dr.opaque(mi.Float, 1 / len(brightness))
+    return dr.exp(each * dr.sum(dr.log(brightness + 0.01 * each * dr.sum(brightness) + 1e-18)))
 
 
 @dataclass
@@ -21,6 +29,7 @@ class Moments:
 
     mean: mi.Vector3f
     variance: mi.Float
+    albedo: mi.Vector3f  # the texture by which they are multiplied
 
 
 @dataclass
@@ -35,15 +44,10 @@ class PixelMoments:
             return [*as_rgb(radiance), dr.squared_norm(as_rgb(radiance))]
 
         light = samples.light
-        rows = [dr.select(light.opaque, 1.0, 0.0), *moments(light.unfiltered)]
-        for layer in light.noisy():
-            gbuffer = layer.gbuffer
-            rows += [
-                *moments(layer.radiance),
-                *gbuffer.normal,
-                gbuffer.distance,
-                *as_rgb(gbuffer.albedo),
-            ]
+        rows = [dr.select(light.opaque, 1.0, 0.0), *light.gbuffer.normal, light.gbuffer.distance]
+        rows += moments(light.visible())
+        for layer in light.textured():
+            rows += [*moments(layer.radiance), *as_rgb(layer.albedo)]
         return PixelMoments([mi.Float(samples.layout.sample_counts()), *samples.layout.sums(rows)])
 
     def __add__(self, other: PixelMoments) -> PixelMoments:
@@ -56,22 +60,30 @@ class PixelMoments:
     def _means(self, start: int, length: int) -> list[mi.Float]:
         return [row / dr.maximum(self.count, 1) for row in self.rows[start : start + length]]
 
-    def _moments(self, start: int) -> Moments:
+    def _moments(self, start: int, albedo: mi.Vector3f) -> Moments:
         *colour, squares = self._means(start, 4)
         mean = mi.Vector3f(colour)
         spread = dr.maximum(squares - dr.squared_norm(mean), 0)
-        return Moments(mean, spread * self.count / dr.maximum(self.count - 1, 1))
+        return Moments(mean, spread * self.count / dr.maximum(self.count - 1, 1), albedo)
+
+    def _layer(self, start: int) -> Moments:
+        return self._moments(start, mi.Vector3f(self._means(start + 4, 3)))
 
     def alpha(self) -> mi.Float:
-        return self._means(1, 1)[0]
+        return self._means(ALPHA, 1)[0]
 
-    def unfiltered(self) -> Moments:
-        return self._moments(2)
+    def gbuffer(self) -> GBuffer:
+        *normal, distance = self._means(GBUFFER, 4)
+        return GBuffer(mi.Vector3f(normal), distance)
 
-    def noisy(self) -> list[tuple[Moments, GBuffer]]:
-        def gbuffer(start: int) -> GBuffer:
-            x, y, z, distance, *albedo = self._means(start, 7)
-            return GBuffer(mi.Vector3f(x, y, z), distance, mi.Vector3f(albedo))
+    def visible(self) -> Moments:
+        """What the camera sees of emitters and of the cache, directly or through delta lobes."""
+        return self._moments(VISIBLE, mi.Vector3f(1))
 
-        starts = range(UNFILTERED, len(self.rows), LAYER)
-        return [(self._moments(start), gbuffer(start + 4)) for start in starts]
+    def cached(self) -> Moments:
+        """The network's part of that."""
+        return self._layer(LAYERS)
+
+    def noisy(self) -> list[Moments]:
+        """The traced layer, and that of media if there are any."""
+        return [self._layer(start) for start in range(LAYERS + LAYER, len(self.rows), LAYER)]

@@ -81,7 +81,7 @@ def test_format_1_opens_renders_and_resumes():
     ],
     ids=["2", "3", "5"],
 )
-def test_a_format_opens_renders_and_resumes(file, describe, spp, steps):
+def test_a_format_opens_renders_and_resumes(file, describe, spp, steps, uncorrected):
     scene = mi.load_dict(describe())
     image = render(scene, RadianceCache.load(file), spp)
     assert_agrees(image, np.load(file.with_name(f"{file.stem}-auto.npy")), 0.01)
@@ -92,7 +92,7 @@ def test_a_format_opens_renders_and_resumes(file, describe, spp, steps):
 
 
 @pytest.mark.trains
-def test_format_4_opens_renders_and_resumes():
+def test_format_4_opens_renders_and_resumes(uncorrected):
     scene, file = mi.load_dict(lit_through_glass()), TESTS / "data" / "format-4.npz"
     image = render(scene, RadianceCache.load(file), 8192)
     assert_agrees(image, np.load(file.with_name("format-4-auto.npy")), 0.01)

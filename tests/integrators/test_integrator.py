@@ -184,12 +184,12 @@ def test_seeds(room_scene, room_cache):
     )
 
 
-@pytest.mark.parametrize("samples_per_pass", [24 * 256 * 5, 24 * 100])
+@pytest.mark.parametrize("samples_per_pass", [24 * 2048 * 5, 24 * 800])
 def test_passes_give_the_picture_of_one_pass(room_scene, room_cache, monkeypatch, samples_per_pass):
     sensor = mi.load_dict(camera(film=film(rfilter={"type": "gaussian"})))
-    whole = render(room_scene, room_cache, 256, sensor=sensor)
+    whole = render(room_scene, room_cache, 2048, sensor=sensor)
     monkeypatch.setattr(frame, "SAMPLES_PER_PASS", samples_per_pass)
-    assert np.allclose(render(room_scene, room_cache, 256, sensor=sensor), whole, atol=0.01)
+    assert np.allclose(render(room_scene, room_cache, 2048, sensor=sensor), whole, atol=0.01)
 
 
 def test_replayed_frames_equal_freshly_traced_ones(room_scene, room_cache):

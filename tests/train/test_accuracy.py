@@ -27,6 +27,8 @@ from neural_radiosity.train.metrics import image_errors
 from neural_radiosity.train.setup import Setup
 from neural_radiosity.transport.scatter import Guide
 
+pytestmark = pytest.mark.usefixtures("uncorrected")
+
 pytestmark = pytest.mark.trains
 
 

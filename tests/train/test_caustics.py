@@ -29,6 +29,8 @@ from neural_radiosity.transport.hash_table import HashTable
 from neural_radiosity.transport.photon_map import cross_section
 from neural_radiosity.transport.surface import describe
 
+pytestmark = pytest.mark.usefixtures("uncorrected")
+
 UP, DOWN = ((1, 0, 0), -90), ((1, 0, 0), 90)
 
 

@@ -16,6 +16,8 @@ from neural_radiosity.train.optimizer import EDGE_PULL, SETTLING_STEPS, SparseAd
 from neural_radiosity.train.sampling.detail import MOST_COPIES, choose_by_contrast
 from neural_radiosity.train.settings import override, preset_values
 
+pytestmark = pytest.mark.usefixtures("uncorrected")
+
 
 def unit_vectors(rng, count):
     vectors = rng.normal(size=(count, 3))

@@ -19,6 +19,8 @@ from neural_radiosity.train.edits import follower
 from neural_radiosity.train.edits.catch_up import CatchUp
 from neural_radiosity.train.setup import Setup
 
+pytestmark = pytest.mark.usefixtures("uncorrected")
+
 WALL, LAMP = "wall.bsdf.reflectance.value", "lamp.emitter.radiance.value"
 
 

@@ -28,6 +28,8 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media import vacuum
 from neural_radiosity.transport.samples import Samples
 
+pytestmark = pytest.mark.usefixtures("uncorrected")
+
 
 def stepped(trainer, count):
     return [trainer.step() for _ in range(count)]

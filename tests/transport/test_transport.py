@@ -111,7 +111,7 @@ SHEETS = {
 def test_light_through_a_sheet_equals_that_of_path(sheet):
     scene = mi.load_dict(under_a_sheet(SHEETS[sheet]))
     cache = train(scene, steps=100)
-    assert_agrees(render(scene, cache, 512, "unbiased"), path_traced(scene, 2048), 0.05)
+    assert_agrees(render(scene, cache, 2048, "unbiased"), path_traced(scene, 4096), 0.05)
 
 
 @pytest.mark.trains

@@ -1,7 +1,5 @@
 """How the default mode shares out and weighs a frame's samples."""
 
-from contextlib import nullcontext
-
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -10,27 +8,26 @@ from helpers import area, assert_agrees, camera, film, glossy_room, place, rende
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
-from neural_radiosity.film import adaptive, frame, tile
+from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.film import adaptive, frame, reconstruction
 from neural_radiosity.film.camera_samples import CameraSamples, SampleLayout
-from neural_radiosity.film.fireflies import FireflyClamp
 from neural_radiosity.film.moments import PixelMoments
 from neural_radiosity.film.raster import Raster
-from neural_radiosity.transport.layers import GBuffer, Layers, NoisyLayer
+from neural_radiosity.transport.layers import Layer, Layers
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 
 
 def allocated(shown, spp):
     shown = mi.Float(np.float32(shown))
-    return adaptive.allocate(0 * shown, shown, spp)
+    return adaptive.allocate(shown, adaptive.first_round(spp, 10**6), spp)
 
 
 @given(needs, st.integers(4, 300))
 def test_groups_stay_within_the_budget_and_know_their_pixels(need, spp):
     groups = allocated(need, spp)
     counts = np.array(groups.sample_counts())
-    spare = (spp - adaptive.first_round(spp)) * len(need)
+    spare = (spp - adaptive.first_round(spp, 10**6)) * len(need)
     assert 0 < counts.sum() <= spare + 2 * groups.size
     assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), counts))
 
@@ -41,48 +38,34 @@ def test_a_last_pass_with_nothing_to_spare_takes_the_smallest_round(spp, varianc
     assert list(allocated([variance] * 5, spp).counts) == [1, 1, 0, 0, 0]
 
 
-def traced_light(first, later):
-    layers = (
-        mi.Spectrum(mi.Float(np.float32(layer).ravel())) for layer in (0 * first, first, later)
-    )
-    return Layers(*layers, True, GBuffer.none())
+def traced_light(samples):
+    light = Layers.black(True)
+    light.traced.radiance = mi.Spectrum(mi.Float(np.float32(samples).ravel()))
+    return light
 
 
-def variances(light, width, spp=16):
-    """Those of a square picture."""
-    groups = SampleLayout.one_each(width**2, adaptive.first_round(spp))
-    return adaptive.variances(
-        Raster.of(width, width), PixelMoments.of(CameraSamples(groups, None, light)), spp
-    )
-
-
-def speck(spp):
-    """The second round of a picture in which one sample of the central pixel found a lamp."""
-    samples = np.ones((15, 15, adaptive.first_round(spp)))
-    light = traced_light(0 * samples, 0 * samples)
-    samples[7, 7, 0] = 1000
-    light.unfiltered = mi.Spectrum(mi.Float(np.float32(samples).ravel()))
-    return np.reshape(adaptive.allocate(*variances(light, 15, spp), spp).counts, (15, 15))
+def variances(light, width):
+    """Those of a square picture with two samples a pixel."""
+    samples = CameraSamples(SampleLayout.one_each(width**2, 2), None, light)
+    return adaptive.variances(Raster.of(width, width), PixelMoments.of(samples))
 
 
 def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
+    samples = np.ones((15, 15, 2))
+    light, samples[7, 7, 0] = traced_light(0 * samples), 1000
+    light.unfiltered = mi.Spectrum(mi.Float(np.float32(samples).ravel()))
+    counts = np.reshape(adaptive.allocate(variances(light, 15), 2, 16).counts, (15, 15))
     expected = np.zeros((15, 15), bool)
     expected[6:9, 6:9], expected[7, 7] = True, False
-    assert np.array_equal(speck(16)[1:] > 0, expected[1:])
-
-
-def test_a_thorough_frame_searches_for_more_specks_in_all_other_pixels():
-    counts = speck(64)
-    assert np.argwhere(counts == 0).tolist() == [[7, 7]]
-    assert 32 < 8 * counts.mean() <= 48  # in groups of 8, after a first round of 16
+    assert np.array_equal(counts[1:] > 0, expected[1:])
 
 
 def test_a_patch_of_in_scattered_light_whose_samples_all_missed_a_shaft_gets_more():
     fog = np.tile([0.0, 2.0], (15, 15, 1))
     fog[6:9, 6:9] = 0
-    light = traced_light(1 + 0 * fog, 0 * fog)
-    light.in_scattered = NoisyLayer(mi.Spectrum(mi.Float(np.float32(fog).ravel())), GBuffer.none())
-    shown = np.reshape(variances(light, 15)[1], (15, 15))
+    light = traced_light(1 + 0 * fog)
+    light.in_scattered = Layer(mi.Spectrum(mi.Float(np.float32(fog).ravel())), mi.Spectrum(0))
+    shown = np.reshape(variances(light, 15), (15, 15))
     assert shown[7, 7] == pytest.approx(shown[1, 1] / 2, rel=0.01)
     assert shown[7, 7] > 0.1
 
@@ -100,12 +83,10 @@ def test_sums_equal_numpy(need, spp):
 def test_the_moments_of_two_rounds_has_the_mean_and_variance_of_all_their_samples():
     rounds = [np.random.default_rng(size).random((9, size)) for size in (2, 6)]
     first, second = (
-        PixelMoments.of(
-            CameraSamples(SampleLayout.one_each(*x.shape), None, traced_light(x, 0 * x))
-        )
+        PixelMoments.of(CameraSamples(SampleLayout.one_each(*x.shape), None, traced_light(x)))
         for x in rounds
     )
-    (estimate, _), *_ = (first + second).noisy()
+    estimate, *_ = (first + second).noisy()
     assert np.allclose(estimate.mean, np.hstack(rounds).mean(axis=1))
     assert np.allclose(estimate.variance, 3 * np.hstack(rounds).var(axis=1, ddof=1), atol=1e-5)
 
@@ -132,10 +113,9 @@ def test_the_groups_of_a_pixel_are_stratified_together(ordered):
 
 
 @pytest.mark.trains
-def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
+def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch, uncorrected):
     # The filters alone would lessen the noise.
-    monkeypatch.setattr(tile, "denoise", lambda raster, noisy, *_: noisy)
-    monkeypatch.setattr(tile, "filter_along_edges", lambda raster, colour, *_: colour)
+    monkeypatch.setattr(reconstruction, "denoise", lambda raster, noisy, *_: noisy.mean)
     scene = mi.load_dict(glossy_room())
     cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
 
@@ -144,7 +124,7 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
 
     adapted = frames()
     assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)
-    monkeypatch.setattr(frame, "FEWEST_TO_DENOISE", 2**30)
+    monkeypatch.setattr(frame, "FEWEST_TO_FILTER", 2**30)
     even = frames()
     assert_agrees(adapted.mean(axis=0), even.mean(axis=0), 0.02)
     noise = [(x.var(axis=0) / (even.mean(axis=0) ** 2 + 0.01)).mean() for x in (adapted, even)]
@@ -153,37 +133,12 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch):
 
 def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
     traced = np.tile([0.5, 1.5], 64)
-    light, shown = traced_light(traced, 0 * traced), []
+    light, shown = traced_light(traced), []
     for tilt in (0, 1):
         normal = (0, 0, 1) + tilt * np.random.default_rng(0).normal(size=(128, 3))
         light.gbuffer.normal = dr.normalize(mi.Vector3f(np.float32(normal.T)))
-        shown.append(np.median(variances(light, 8)[1]))
+        shown.append(np.median(variances(light, 8)))
     assert shown[1] > 30 * shown[0] > 0
-
-
-@pytest.mark.filterwarnings("error")
-def test_light_that_the_limit_takes_is_reported_when_it_matters():
-    for every, matters in ((5000, False), (100, True)):
-        later, clipping = np.ones(2**18), FireflyClamp()
-        later[::every] = 200
-        clipping.apply(traced_light(0 * later, later), SampleLayout.one_each(2**16, 4), mi.Float(1))
-        said = pytest.warns(NeuralRadiosityWarning, match="fireflies") if matters else nullcontext()
-        with said:
-            clipping.report()
-
-
-def test_a_lone_firefly_is_limited_and_a_bright_edge_is_not():
-    later = np.ones((3, 64), np.float32)
-    later[0, 5] = later[1, :8] = 1000
-    first = np.zeros_like(later)
-    first[2, 0] = 1000
-    clipping = FireflyClamp()
-    light = clipping.apply(traced_light(first, later), SampleLayout.one_each(3, 64), mi.Float(1))
-    result = np.array(light.total().x)
-    result = result.reshape(3, 64)
-    assert 1 < result[0, 5] < 100
-    result[0, 5] = 1000
-    assert np.allclose(result, first + later)
 
 
 @pytest.mark.trains
@@ -203,7 +158,7 @@ def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels):
     }
     if mirrored:
         parts["mirror"] = {"type": "rectangle", "bsdf": {"type": "conductor"}}
-    # Out of sight, but lit, so that there is a cache and a limit on fireflies.
+    # Out of sight, but lit, so that there is a cache.
     parts["ball"] = {"type": "sphere", "center": (4, 0, 2)}
     view = mi.ScalarTransform4f().look_at((0, 0, 3), (0, 0, 0), (0, 1, 0))
     sensor = {"type": "orthographic", "to_world": view, "film": film(size)}

@@ -1,0 +1,109 @@
+"""Frequency bands of a picture, by the edge-avoiding à-trous transform (Dammertz et al., 2010).
+
+A picture is the sum of its bands and its coarsest level, whatever the weights are. Each pixel
+carries its variance along, so the noise of every band is known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.transport.layers import GBuffer
+
+from .raster import Raster, packed
+
+# The differences at which a neighbour's weight has fallen to 1 / e.
+NORMAL_SPREAD = 0.3
+DISTANCE_SPREAD = 0.1  # of its logarithm, for each pixel between them
+OWN_WEIGHT = 0.25  # of the 3 x 3 binomial kernel
+# Beyond the first level, neighbours share some of their samples. For white noise, that changes the
+# variance of a band and of the next level by these factors.
+BAND_OVERLAP, LEVEL_OVERLAP = 0.8, 1.5
+
+
+@dataclass
+class Guide:
+    """What keeps pixels apart."""
+
+    geometry: mi.Float  # packed
+    brightness: mi.Float  # a logarithm that has no noise
+
+    @staticmethod
+    def of(gbuffer: GBuffer, brightness: mi.Float) -> Guide:
+        guide = Guide(packed(gbuffer.normal, dr.log(gbuffer.distance + 1e-30)), brightness)
+        dr.make_opaque(guide)
+        return guide
+
+
+@dataclass
+class Band:
+    """The difference of two levels."""
+
+    detail: mi.Vector3f
+    noise: mi.Float  # its variance, summed over the channels
+
+
+class Level:
+    """The weights of the eight neighbours that lie ``2 ** index`` pixels away.
+
+    A picture is ``packed``, with the variance as its fourth value.
+    """
+
+    def __init__(self, raster: Raster, guide: Guide, index: int, support: mi.Float) -> None:
+        # Opaque, so that all levels share their kernels.
+        self.raster, self.stride = raster, dr.opaque(mi.Int32, 2**index)
+        self.overlaps = [
+            dr.opaque(mi.Float, x if index else 1) for x in (BAND_OVERLAP, LEVEL_OVERLAP)
+        ]
+        own, total = raster.own(guide.geometry), mi.Float(OWN_WEIGHT)
+        self.likeness: list[mi.Float] = []
+        for lane, inside, weight in raster.neighbours(self.stride):
+            step = dr.gather(mi.Vector4f, guide.geometry, lane, inside) - own
+            unlike = dr.squared_norm(step.xyz) / NORMAL_SPREAD**2
+            unlike += dr.square(step.w / (DISTANCE_SPREAD * mi.Float(self.stride)))
+            unlike += dr.square(
+                dr.gather(mi.Float, guide.brightness, lane, inside) - guide.brightness
+            )
+            # A pixel that has had few neighbours like it is still noisy, and counts for little.
+            larger = dr.minimum(dr.gather(mi.Float, support, lane, inside) / support, 1)
+            self.likeness.append(larger * dr.exp(-dr.minimum(unlike, 30)))
+            total += weight * self.likeness[-1]
+        self.support = support * total  # the share of its footprint that each pixel stands for
+        dr.eval(self.likeness, self.support)
+
+    def _neighbours(self, table: mi.Float) -> list[tuple[mi.Vector4f, mi.Float, float]]:
+        taps = zip(self.raster.neighbours(self.stride), self.likeness, strict=True)
+        return [(dr.gather(mi.Vector4f, table, at, inside), x, w) for (at, inside, w), x in taps]
+
+    def split(self, picture: mi.Float) -> tuple[Band, mi.Float]:
+        """A band, and the next level."""
+        own = self.raster.own(picture)
+        change, (total, squares, variance, noise) = mi.Vector3f(0), mi.Vector4f(0)
+        for other, likeness, weight in self._neighbours(picture):
+            weight, step = weight * likeness, other.xyz - own.xyz
+            change, total, squares = change + weight * step, total + weight, squares + weight**2
+            variance, noise = variance + weight * other.w, noise + weight**2 * other.w
+        scale = dr.rcp(total + OWN_WEIGHT)
+        noise = (noise + total**2 * own.w) * scale**2 * self.overlaps[0]
+        # Variance spreads as the light does. With squared weights, it would lag behind a firefly.
+        left = dr.minimum((squares + OWN_WEIGHT**2) * scale**2 * self.overlaps[1], 1)
+        variance = (variance + OWN_WEIGHT * own.w) * scale * left
+        return Band(-change * scale, noise), packed(own.xyz + change * scale, variance)
+
+    def local_mean(self, values: mi.Vector4f) -> mi.Vector4f:
+        """The mean over each pixel and those of its neighbours that are like it."""
+        dr.eval(table := dr.ravel(values))
+        taps = self._neighbours(table)
+        total = self.raster.own(table) + sum(other * likeness for other, likeness, _ in taps)
+        return total / (1 + sum(self.likeness))
+
+
+def levels(raster: Raster, guide: Guide, count: int) -> Iterator[Level]:
+    support = dr.opaque(mi.Float, 1, len(raster.pixel))
+    for index in range(count):
+        yield (level := Level(raster, guide, index, support))
+        support = level.support

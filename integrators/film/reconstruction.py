@@ -1,0 +1,87 @@
+"""Makes one picture of a tile's layers: the cached light, its correction, and the traced light."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.base.arrays import grey
+from neural_radiosity.transport.layers import GBuffer
+
+from .correction import correct
+from .moments import PixelMoments, typical_level
+from .pyramid import Guide
+from .raster import Raster
+from .shrinkage import OUTLIER, Estimate, denoise, outlier_limit, separate_outliers, texture
+
+DARKNESS = 0.1  # of the picture's typical level; differences below that count for little
+
+
+def _convolved(raster: Raster, picture: Any, rfilter: mi.ReconstructionFilter) -> Any:
+    """Nearly what ``rfilter`` would have made of samples that were summed by pixel."""
+    if rfilter.is_box_filter():
+        return picture
+    # Three taps, with the second moment that the filter has beyond that of a pixel.
+    x = np.linspace(-rfilter.radius(), rfilter.radius(), 129)
+    weights = np.asarray(rfilter.eval(mi.Float(x)))
+    side = float(np.clip((weights @ x**2 / weights.sum() - 1 / 12) / 2, 0, 1 / 3))
+    for right, down in ((1, 0), (0, 1)):
+        dr.eval(picture)
+        taps = (raster.shifted(sign * right, sign * down) for sign in (-1, 1))
+        steps = (
+            (dr.gather(type(picture), picture, at, inside) - picture) & inside
+            for at, inside in taps
+        )
+        picture = picture + side * sum(steps)
+    return picture
+
+
+def reconstruct(
+    raster: Raster,
+    pictures: list[mi.Vector3f],
+    moments: PixelMoments,
+    checks: list[mi.Float],
+    rfilter: mi.ReconstructionFilter,
+) -> tuple[mi.Vector3f, mi.Float | None]:
+    """``pictures`` are the visible light and the noisy layers, after ``rfilter``.
+
+    Returns the colours and, if there are ``checks``, the cache's error around each pixel.
+    """
+    (visible, *noisy), cached, gbuffer = pictures, moments.cached(), moments.gbuffer()
+    terms = [
+        Estimate(mi.Vector3f(checks[i : i + 3]) / n, checks[i + 3] / dr.square(n))
+        for n in (dr.maximum(count, 1) for count in checks[:1])
+        for i in (1, 5)
+    ]
+    brightness = dr.max(sum(pictures))
+    irradiance = grey(cached.mean) / grey(texture(cached.albedo))
+    darkness = DARKNESS * typical_level(irradiance) + 1e-30
+    # The residual counts, or light that the cache has missed would pass for fireflies.
+    found = brightness + (dr.maximum(dr.max(terms[0].mean), 0) if terms else 0)
+    dim = DARKNESS * typical_level(brightness) + 1e-30
+    limit = outlier_limit(raster, found) + OUTLIER * dim
+    dr.eval(limit, darkness, dim)
+    guide = Guide.of(gbuffer, dr.log(dr.maximum(irradiance, 0) + darkness))
+
+    colour, count = visible, dr.maximum(moments.count, 1)
+    fireflies = Estimate(mi.Vector3f(0), mi.Float(0))
+    for index, (picture, layer) in enumerate(zip(noisy, moments.noisy(), strict=True)):
+        estimate = Estimate(picture, _convolved(raster, layer.variance / count, rfilter))
+        estimate, highlights, rest = separate_outliers(raster, estimate, limit)
+        # What a medium scatters does not depend on the surface behind it, except by its distance.
+        own = Guide.of(GBuffer(0 * gbuffer.normal, gbuffer.distance), 0 * limit) if index else guide
+        colour = colour + highlights + denoise(raster, estimate, layer.albedo, own)
+        dr.eval(colour, fireflies := fireflies + rest)
+    error = None
+    if terms:
+        # Fireflies join the noisiest term. Their light stays wherever they are many.
+        near, agreed, rest = separate_outliers(raster, terms[0], limit)
+        fine, coarse = correct(raster, cached, (near, terms[1] + rest + fireflies), guide, darkness)
+        each = dr.opaque(mi.Float, 1 / len(brightness))
+        unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
+        error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)
+        colour += _convolved(raster, fine + coarse + agreed, rfilter)
+    return dr.maximum(colour, dr.minimum(visible, 0)), error

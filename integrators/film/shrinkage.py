@@ -1,0 +1,101 @@
+"""Removes noise by empirical Wiener filtering: each band keeps the share that its noise allows.
+
+A band with signal power S and noise N is multiplied by S / (S + N). More samples mean less noise,
+so every share goes to 1, and the picture to that of its samples.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.base.arrays import grey
+
+from .pyramid import Band, Guide, Level, levels
+from .raster import Raster, packed
+
+LEVELS = 5  # the last one's neighbours are 16 pixels away
+SIGNIFICANCE = 1.8  # power counts as signal beyond this multiple of its noise
+OUTLIER = 12.0  # times its surroundings: a pixel's light beyond that is not spread
+AGREEING = 2.5  # an excess that more samples than this have found is a highlight
+SURROUNDINGS = 3  # pixels away, and so beyond the reach of a pixel filter
+# Added to an albedo, so that a dark channel's noise is not magnified: a share of the mean of all
+# channels, and a constant.
+ALBEDO_SHARE, LEAST_ALBEDO = 0.3, 0.02
+
+
+@dataclass
+class Estimate:
+    """A picture, and the variance of each of its pixels, summed over the channels."""
+
+    mean: mi.Vector3f
+    variance: mi.Float
+
+    def __add__(self, other: Estimate) -> Estimate:
+        return Estimate(self.mean + other.mean, self.variance + other.variance)
+
+    def __mul__(self, factor: mi.Float) -> Estimate:
+        return Estimate(self.mean * factor, self.variance * dr.square(factor))
+
+    def demodulated(self, divisor: mi.Vector3f) -> mi.Float:
+        """The first level of a pyramid. The noise is taken to have the colour of the mean."""
+        colour = dr.square(self.mean) + 1e-3 * self.variance + 1e-30
+        variance = self.variance * dr.dot(colour / dr.sum(colour), dr.rcp(dr.square(divisor)))
+        return packed(self.mean / divisor, variance)
+
+
+def wiener_gain(signal: mi.Float, noise: mi.Float) -> mi.Float:
+    signal = dr.maximum(signal, 0)
+    return dr.select(noise > 0, signal / (signal + noise), 1)
+
+
+def significant_part(level: Level, band: Band, significance: float) -> mi.Vector3f:
+    """The band where its local power exceeds ``significance`` times its noise."""
+    dr.schedule(band.detail)
+    power, noise, *_ = level.local_mean(mi.Vector4f(dr.squared_norm(band.detail), band.noise, 0, 0))
+    return band.detail * wiener_gain(power - significance * noise, noise)
+
+
+def texture(albedo: mi.Vector3f) -> mi.Vector3f:
+    """What light is divided by before it is filtered, so that textures stay sharp."""
+    return albedo + ALBEDO_SHARE * grey(albedo) + LEAST_ALBEDO
+
+
+def outlier_limit(raster: Raster, brightness: mi.Float) -> mi.Float:
+    root = dr.sqrt(dr.sqrt(dr.maximum(brightness, 0)))  # so that no one neighbour sways the mean
+    return OUTLIER * raster.around(root, SURROUNDINGS) ** 4
+
+
+def separate_outliers(
+    raster: Raster, estimate: Estimate, limit: mi.Float
+) -> tuple[Estimate, mi.Vector3f, Estimate]:
+    """The light up to ``limit``, the excess that is a highlight, and that which is a firefly.
+
+    In a highlight, several samples of a pixel and its neighbours have found the excess.
+    """
+    size = dr.max(dr.abs(estimate.mean))
+    share = dr.select(size > limit, 1 - limit / size, 0)
+    excess = estimate * share
+    dr.eval(table := packed(excess.mean, excess.variance))
+    taps = raster.neighbours()
+    pooled = raster.own(table) + sum(dr.gather(mi.Vector4f, table, at, on) for at, on, _ in taps)
+    agreed = dr.select(dr.squared_norm(pooled.xyz) > AGREEING * pooled.w, 1.0, 0.0)
+    return estimate * (1 - share), excess.mean * agreed, excess * (1 - agreed)
+
+
+def denoise(raster: Raster, estimate: Estimate, albedo: mi.Vector3f, guide: Guide) -> mi.Vector3f:
+    """A layer of traced light, without the detail that its noise explains."""
+    divisor = texture(albedo)
+    # A few samples can agree by chance, or all miss the light that their neighbours find.
+    estimate = Estimate(
+        estimate.mean, dr.maximum(estimate.variance, raster.around(estimate.variance))
+    )
+    picture, kept = estimate.demodulated(divisor), mi.Vector3f(0)
+    for level in levels(raster, guide, LEVELS):
+        dr.eval(picture, kept)
+        band, picture = level.split(picture)
+        dr.schedule(picture)
+        kept += significant_part(level, band, SIGNIFICANCE)
+    return (kept + raster.own(picture).xyz) * divisor

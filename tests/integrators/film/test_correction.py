@@ -1,0 +1,164 @@
+"""The default mode checks the cache in its view, and converges to the picture of ``path``."""
+
+import mitsuba as mi
+import numpy as np
+import pytest
+from helpers import (
+    area,
+    assert_agrees,
+    camera,
+    diffuse,
+    film,
+    furnace,
+    glossy_room,
+    lit_through_glass,
+    path_traced,
+    place,
+    render,
+    rgb,
+    room,
+    traced_by,
+    train,
+)
+
+from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
+from neural_radiosity.film import frame
+from neural_radiosity.film.correction import correct
+from neural_radiosity.film.moments import Moments
+from neural_radiosity.film.pyramid import Guide
+from neural_radiosity.film.raster import Raster
+from neural_radiosity.film.shrinkage import Estimate
+from neural_radiosity.train.metrics import image_errors
+from neural_radiosity.transport.layers import GBuffer
+
+SIDE = 96
+ROW, COLUMN = np.divmod(np.arange(SIDE**2), SIDE)
+poor_cache = pytest.mark.filterwarnings("ignore:The cache")
+
+
+def grey(values):
+    return mi.Vector3f(mi.Float(np.float32(np.broadcast_to(values, SIDE**2))))
+
+
+def corrected(cached, truth, noise):
+    residual = truth - cached + noise * np.random.default_rng(0).normal(size=SIDE**2)
+    terms = Estimate(grey(residual), 3 * grey(noise).x ** 2), Estimate(grey(0), grey(0).x)
+    guide = Guide.of(GBuffer(grey(0), grey(1).x), grey(0).x)
+    layer = Moments(grey(cached), grey(0).x, grey(1))
+    return cached + np.array(sum(correct(Raster.of(SIDE, SIDE), layer, terms, guide, 0.1)).x)
+
+
+def test_a_right_cache_keeps_its_detail_and_gets_little_noise():
+    truth = 1 + 0.5 * (ROW // 6 % 2) * (COLUMN // 9 % 2)
+    assert np.std(corrected(truth, truth, 0.5) - truth) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("cached", "truth"),
+    [
+        (1.5, 1.0),  # too bright
+        (1 + 0.2 * np.sin(COLUMN), 1.0),  # streaks
+        (1.0, 1 - 0.7 * (np.abs(ROW - COLUMN) < 6)),  # a missing shadow
+    ],
+)
+def test_a_wrong_cache_is_corrected_and_more_samples_help(cached, truth):
+    errors = [np.mean((corrected(cached, truth, x) - truth) ** 2) for x in (0.4, 0.1, 0.025)]
+    assert errors[0] < 0.4 * np.mean((cached - truth) ** 2)
+    assert errors[2] < 0.6 * errors[1] < 0.36 * errors[0]
+
+
+@pytest.mark.trains
+@poor_cache
+def test_four_times_the_samples_leave_far_less_error_even_from_a_poor_cache():
+    description = glossy_room()
+    description["sensor"]["film"] = film(64)
+    scene = mi.load_dict(description)
+    cache, truth = train(scene, 20), [path_traced(scene, 1024, seed=seed) for seed in (1, 2)]
+    errors = [image_errors(render(scene, cache, n), truth)["relmse"] for n in (16, 64, 256, 1024)]
+    assert max(np.divide(errors[1:], errors[:-1])) < 0.6
+
+
+@pytest.mark.trains
+@poor_cache
+def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported():
+    scene = mi.load_dict(furnace(0.6))
+    cache = train(scene, 1)
+    assert render(scene, cache, 16, "rhs").mean() < 0.9 * 2.5
+    assert render(scene, cache, 1024).mean() == pytest.approx(2.5, rel=0.01)
+    with pytest.warns(NeuralRadiosityWarning, match="off by .* in parts of this view"):
+        render(scene, cache, 16)
+
+
+@pytest.mark.trains
+def test_a_room_of_many_lamps_is_not_darkened_by_its_rare_bright_samples():
+    """One lamp of 60 lights the room, so nearly all samples find less than the cache holds."""
+    lamp = {"type": "rectangle", "emitter": area(800)}
+    parts = room(lamp=lamp | {"to_world": place((0.5, 2.8, 1), 0.07, ((1, 0, 0), 90))})
+    for i in range(59):
+        parts[f"far{i}"] = lamp | {"to_world": place((i, -50, 0), 0.07, ((1, 0, 0), 90))}
+    parts["sensor"]["film"] = film(192)
+    scene = mi.load_dict(parts)
+    cache = train(scene, guiding=False)
+    truth = path_traced(scene, 256)
+    assert render(scene, cache, 16).mean() == pytest.approx(truth.mean(), rel=0.03)
+    assert_agrees(render(scene, cache, 64), truth, 0.1)
+
+
+@pytest.mark.trains
+def test_caustics_are_neither_removed_nor_doubled(monkeypatch):
+    scene = mi.load_dict(lit_through_glass())
+    cache = train(scene)
+    image = render(scene, cache, 1024)
+    monkeypatch.setattr(frame, "FEWEST_TO_CHECK", 2**30)
+    assert_agrees(image, render(scene, cache, 1024), 0.05)
+
+
+def _contrast_kept(scene, integrator, spp, window):
+    def detail(image):
+        part = np.array(image)[window].mean(axis=2)
+        return part - part.mean()
+
+    truth = detail(path_traced(scene, 256, seed=1))
+    return (detail(integrator.render(scene, spp=spp)) * truth).sum() / (truth * truth).sum()
+
+
+def _print(cells):
+    squares = np.random.default_rng(0).random((cells, cells)) > 0.3
+    bitmap = mi.Bitmap(np.float32(np.kron(0.05 + 0.8 * squares, np.ones((8, 8)))))
+    return {"type": "bitmap", "bitmap": bitmap, "raw": True}
+
+
+@pytest.mark.trains
+def test_projected_print_keeps_its_contrast():
+    view = mi.ScalarTransform4f().look_at((0, 1.6, 3), (0, 1.6, 0), (0, 1, 0))
+    slide = {"type": "projector", "fov": 30, "scale": 20.0, "irradiance": _print(32)}
+    sensor = camera((0, 1.6, 3.2), (0, 1.6, 0), film=film(96))
+    scene = mi.load_dict(room(sensor=sensor, projector=slide | {"to_world": view}))
+    integrator = NeuralRadiosityIntegrator(train(scene, 100))
+    assert _contrast_kept(scene, integrator, 16, np.s_[24:72, 24:72]) > 0.9
+
+
+@pytest.mark.trains
+def test_print_behind_frosted_glass_keeps_its_contrast():
+    pane = {"type": "cube", "to_world": place((0, 1.6, -0.9), (1.5, 1.5, 0.01))}
+    parts = room(sensor=camera((0, 1.6, 1), (0, 1.6, 0), film=film(96)), ball=None)
+    parts["pane"] = pane | {"bsdf": {"type": "roughdielectric", "alpha": 0.02}}
+    parts["wall"]["bsdf"] = {"type": "diffuse", "reflectance": _print(96)}
+    scene = mi.load_dict(parts)
+    integrator = NeuralRadiosityIntegrator(train(scene, 100))
+    assert _contrast_kept(scene, integrator, 16, np.s_[24:72, 24:72]) > 0.5
+    assert _contrast_kept(scene, integrator, 64, np.s_[24:72, 24:72]) > 0.75
+
+
+@pytest.mark.trains
+@pytest.mark.parametrize("kind", ["dielectric", "thindielectric"])
+def test_both_lobes_of_glass_are_followed(kind):
+    """A pane before a black wall reflects the sky. Chosen at random, most samples would not."""
+    pane = {"type": "rectangle", "to_world": place((0, 0, 1), 9), "bsdf": {"type": kind}}
+    wall = {"type": "rectangle", "to_world": place((0, 0, 0), 99), "bsdf": diffuse(0)}
+    sky = {"type": "constant", "radiance": rgb(1)}
+    sensor = camera((0, 0, 3), (0, 0, 0))
+    scene = mi.load_dict({"type": "scene", "pane": pane, "wall": wall, "sky": sky, "eye": sensor})
+    image, truth = render(scene, train(scene, 3), 1), traced_by("path", scene, 1024)
+    assert image.mean() == pytest.approx(truth.mean(), rel=0.02)
+    assert image.std() < 0.05 * image.mean()
