@@ -87,7 +87,7 @@ def correct(
     prior = packed(cached.mean / (cached.albedo + 1e-4), mi.Float(0))
     textured = cached.albedo / divisor  # turns that into the residual's units
     change = mi.Vector3f(0)
-    for level in levels(raster, guide, LEVELS):
+    for level in levels(raster, guide, LEVELS, cached.albedo):
         dr.eval(prior, near, far, change, textured)
         (detail, prior), (residual, near), (rest, far) = map(level.split, (prior, near, far))
         dr.schedule(detail.detail, residual, prior, near, far)

@@ -102,8 +102,9 @@ class Level:
         return total / (1 + sum(self.likeness))
 
 
-def levels(raster: Raster, guide: Guide, count: int) -> Iterator[Level]:
-    support = dr.opaque(mi.Float, 1, len(raster.pixel))
+def levels(raster: Raster, guide: Guide, count: int, albedo: mi.Vector3f) -> Iterator[Level]:
+    """A pixel with a low ``albedo`` says little about the light that arrives, and counts less."""
+    dr.eval(support := dr.sum(albedo) + dr.zeros(mi.Float, len(raster.pixel)) + 1e-3)
     for index in range(count):
         yield (level := Level(raster, guide, index, support))
         support = level.support

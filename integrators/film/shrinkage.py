@@ -93,7 +93,7 @@ def denoise(raster: Raster, estimate: Estimate, albedo: mi.Vector3f, guide: Guid
         estimate.mean, dr.maximum(estimate.variance, raster.around(estimate.variance))
     )
     picture, kept = estimate.demodulated(divisor), mi.Vector3f(0)
-    for level in levels(raster, guide, LEVELS):
+    for level in levels(raster, guide, LEVELS, albedo):
         dr.eval(picture, kept)
         band, picture = level.split(picture)
         dr.schedule(picture)

@@ -134,6 +134,7 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch, 
 def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
     traced = np.tile([0.5, 1.5], 64)
     light, shown = traced_light(traced), []
+    light.cached.albedo = mi.Spectrum(0.5)
     for tilt in (0, 1):
         normal = (0, 0, 1) + tilt * np.random.default_rng(0).normal(size=(128, 3))
         light.gbuffer.normal = dr.normalize(mi.Vector3f(np.float32(normal.T)))

@@ -118,8 +118,8 @@ def _contrast_kept(scene, integrator, spp, window):
         part = np.array(image)[window].mean(axis=2)
         return part - part.mean()
 
-    truth = detail(path_traced(scene, 256, seed=1))
-    return (detail(integrator.render(scene, spp=spp)) * truth).sum() / (truth * truth).sum()
+    a, b = (detail(path_traced(scene, 256, seed=seed)) for seed in (1, 2))
+    return (detail(integrator.render(scene, spp=spp)) * (a + b)).sum() / (2 * a * b).sum()
 
 
 def _print(cells):
@@ -146,8 +146,8 @@ def test_print_behind_frosted_glass_keeps_its_contrast():
     parts["wall"]["bsdf"] = {"type": "diffuse", "reflectance": _print(96)}
     scene = mi.load_dict(parts)
     integrator = NeuralRadiosityIntegrator(train(scene, 100))
-    assert _contrast_kept(scene, integrator, 16, np.s_[24:72, 24:72]) > 0.5
-    assert _contrast_kept(scene, integrator, 64, np.s_[24:72, 24:72]) > 0.75
+    assert _contrast_kept(scene, integrator, 16, np.s_[24:72, 24:72]) > 0.8
+    assert _contrast_kept(scene, integrator, 64, np.s_[24:72, 24:72]) > 0.9
 
 
 @pytest.mark.trains
