@@ -12,7 +12,7 @@ from .raster import Raster, packed
 
 # A pixel whose samples have this relative variance gets the whole sample count, if the frame can
 # afford it. Others get a share that goes as the power GROWTH of theirs.
-FULL_VARIANCE, GROWTH = 0.22, 0.45
+FULL_VARIANCE, GROWTH = 0.35, 0.45
 MOST_SHARE = 8  # times the sample count, for one pixel
 # A few samples miss most edges, so the contrast between neighbours counts as variance too.
 CONTRAST_WEIGHT = 0.5

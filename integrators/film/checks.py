@@ -24,7 +24,7 @@ FEWEST_LANES = 64  # fewer are not halved: that saves no time, and one lane woul
 
 def later_terms(spp: int) -> int:
     """One more for each doubling of the samples, so that the series' remainder goes to zero."""
-    return spp.bit_length() - 3
+    return min(spp.bit_length() - 3, spp // FEWEST_TO_CHECK)
 
 
 def _z_order(x: mi.UInt32, y: mi.UInt32) -> mi.UInt32:
