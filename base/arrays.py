@@ -35,6 +35,16 @@ def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     return None if tree is None else function(tree)
 
 
+def arrays_in(tree: Any) -> list[Any]:
+    """The arrays in a tree of dataclasses and dictionaries."""
+    if dr.is_array_v(tree):
+        return [tree]
+    members = (
+        vars(tree) if dataclasses.is_dataclass(tree) else tree if isinstance(tree, dict) else {}
+    )
+    return [array for member in members.values() for array in arrays_in(member)]
+
+
 def take(tree: Any, index: mi.UInt32) -> Any:
     """``dr.gather`` from each array of a tree."""
     return map_arrays(lambda array: dr.gather(type(array), array, index), tree)

@@ -16,12 +16,14 @@ from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import weight_shapes
 from neural_radiosity.scenes.fingerprint.current import Fingerprint
+from neural_radiosity.scenes.media import require_supported_scene
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.hash_table import HashTable
 from neural_radiosity.transport.photon_map import Cells, PhotonMap
 from neural_radiosity.transport.solution import GridBounds, Solution
 
 from .file import Archive, read_archive, read_features, stored_features, write_archive
+from .queries import SceneLight
 
 BRIGHTNESS_TOLERANCE = 0.05  # beside three standard errors of the path-traced validation
 LEAST_LIGHT_HELD = 0.9  # by the light-traced validation
@@ -57,6 +59,12 @@ class RadianceCache:
                 "Trainer(scene, start_from=cache)). An integrator with follow=True keeps up itself."
             )
 
+    def bind(self, scene: mi.Scene) -> SceneLight:
+        """Check ``scene`` once, and return its light to query. Bind again after an edit."""
+        self.check(snapshot := SceneSnapshot.of(scene))
+        require_supported_scene(snapshot.graph, self.solution.features.media)
+        return SceneLight._of(snapshot, self.solution)
+
     def __repr__(self) -> str:
         return f"RadianceCache[{self.name}, {self.training['steps']} steps]"
 
@@ -77,6 +85,11 @@ def require_channels(channels: int, name: str) -> None:
 
 def to_archive(cache: RadianceCache) -> Archive:
     solution = cache.solution
+    if solution.field is not None:
+        raise NeuralRadiosityError(
+            "A cache of your own network has no file format. Save its weights yourself, and pass "
+            "the network to RenderingEquation.cache again."
+        )
     header = {
         "architecture": dataclasses.asdict(solution.architecture),
         "channels": cache.channels,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,44 @@ def integer_from(least: int) -> Callable[[str], int]:
         return int(text)
 
     return integer
+
+
+def finite(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number, not '{text}'")
+
+
+def positive(text: str) -> float:
+    if (value := finite(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"expected a number above 0, not '{text}'")
+    return value
+
+
+def stops(text: str) -> float:
+    if abs(value := finite(text)) > 60:
+        raise argparse.ArgumentTypeError(f"expected stops from -60 to 60, not '{text}'")
+    return value
+
+
+def numbers(count: int) -> Callable[[str], list[float]]:
+    def listed(text: str) -> list[float]:
+        if len(parts := text.split(",")) != count:
+            raise argparse.ArgumentTypeError(
+                f"expected {count} numbers with commas between, not '{text}'"
+            )
+        return list(map(finite, parts))
+
+    return listed
+
+
+def add_exposure_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--exposure", type=stops, default=0.0, metavar="STOPS", help="each doubles the brightness"
+    )
 
 
 def definition(text: str) -> tuple[str, str]:

@@ -63,3 +63,34 @@ def convergence_plot(path: PathLike, runs: Mapping[str, list[dict[str, Any]]]) -
             axes.set(xlabel=clock, ylabel=name, yscale="log")
     grid[0, 0].legend(fontsize=8)
     _save(figure, path)
+
+
+def illuminance_plan(
+    path: PathLike, points: np.ndarray, lux: np.ndarray, up: int, spacing: float | None, unit: str
+) -> None:
+    """``points`` from above, in false colour. With a ``spacing``, they are a grid's cells."""
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import LogNorm, Normalize
+
+    # These axes keep the scene's handedness.
+    across, along = ((1, 2), (0, 2), (0, 1))[up]
+    figure, plan = _figure(7, 5.5), points[:, [across, along]]
+    axes, top = figure.subplots(), max(lux.max(), 1e-9)
+    low = max(np.quantile(lux, 0.05), top / 1000)
+    # Daylight spans orders of magnitude.
+    style = {
+        "cmap": "turbo",
+        "norm": LogNorm(low, top, clip=True) if top > 20 * low else Normalize(0, top),
+    }
+    values = np.maximum(lux, 1e-30)
+    if spacing is None:
+        shown = axes.scatter(*plan.T, c=values, s=np.clip(40_000 / len(lux), 4, 120), **style)
+    else:
+        cells = plan[:, None] + spacing / 2 * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+        shown = axes.add_collection(PolyCollection(cells, array=values, edgecolors="face", **style))
+        axes.autoscale_view()
+    axes.set(xlabel="xyz"[across], ylabel="xyz"[along], aspect="equal")
+    if up == 1:
+        axes.invert_yaxis()
+    figure.colorbar(shown, label=unit)
+    _save(figure, path)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 import signal
 import sys
 import warnings
@@ -14,13 +15,18 @@ from tqdm import tqdm
 
 from neural_radiosity import NeuralRadiosityError, __version__
 
-from . import compare, demo, flythrough, info, render, train, view
+from . import bake, compare, demo, flythrough, illuminance, info, render, train, view
 
 PROGRAM = "neural-radiosity"
-COMMANDS = (demo, view, train, render, compare, flythrough, info)
+COMMANDS = (demo, view, train, render, flythrough, illuminance, bake, compare, info)
 
 
 class Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        # Before Python 3.14, argparse takes a list such as "-1,2" for an unknown flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{PROGRAM}: error: {message}. See '{self.prog} --help'.\n")
 

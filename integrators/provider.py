@@ -57,11 +57,9 @@ class CacheProvider:
                     self.options.warn_about_depth()
                 if self.cache is None or self.behind or not known:
                     self.cache, self.digests = self._find(snapshot, sensor), snapshot.digests
-                solution, context = self.cache.solution, self.context
-                fitting = solution.architecture, solution.features
-                if (context.architecture, context.features) != fitting:
+                if not self.context.fits(solution := self.cache.solution):
                     self.context.detach()
-                    self.context = SceneContext(scene, *fitting)
+                    self.context = SceneContext.of(snapshot, solution)
                 self.context.update(snapshot)
                 yield snapshot, self.context, solution
         finally:

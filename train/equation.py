@@ -17,11 +17,13 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.rhs import Incident, sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.scatter import Guide
-from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.solution import OwnField, Solution, call_field
 
 from .sampling.points import Points
 from .settings import Settings
 from .setup import Setup
+
+Network = Mapping[str, Any] | OwnField  # the weights of ours, or one that the user wrote
 
 WIDEST_FUSED = 64  # beyond this width, matrix products beat a network fused into one kernel
 SHARP_DISCOUNT = 0.7  # the guide knows no viewing direction, on which sharp lobes depend
@@ -133,8 +135,9 @@ def estimate_rhs(
 class RenderingEquation:
     """L = E + T L for one scene, with a neural network in the place of L.
 
-    Radiance has one column per point. Its rows are the colour channels of the smooth part and then
-    those of the sharp part, in units of the scene's typical radiance.
+    Radiance is in units of the scene's typical radiance, and has one column per point. For our
+    network's ``weights``, its rows are the colour channels of the smooth part and then those of the
+    sharp part. For a function of a ``mi.SurfaceInteraction3f``, it is a ``mi.Spectrum``.
     """
 
     DRJIT_STRUCT: ClassVar = {"_setup": Setup}
@@ -152,18 +155,31 @@ class RenderingEquation:
         setup, seed = self._setup, mi.UInt32(seed)
         dr.make_opaque(seed)
         with dr.suspend_grad():
-            return setup.sampler.sample(setup.context, count, seed, setup.reference.target_depth)
+            return setup.sampler.sample(setup.context, count, seed, self._depth)
 
-    def lhs(self, weights: Mapping[str, Any], points: Points) -> Any:
+    def lhs(self, network: Network, points: Points) -> Any:
         """The radiance that the network gives at ``points``."""
-        return evaluate_lhs(self._setup.initial.with_weights(weights), points)
+        if callable(network):
+            return call_field(network, points.si, points.active)
+        return evaluate_lhs(self._setup.initial.with_weights(network), points)
 
-    def rhs(self, weights: Mapping[str, Any], points: Points, samples: int = 8) -> Any:
+    def rhs(self, network: Network, points: Points, samples: int = 8) -> Any:
         """The radiance that ``points`` scatter, of the lamps' light and the network's."""
-        setup, solution = self._setup, self._setup.initial.with_weights(weights)
-        estimator = Estimator(samples, depth=setup.reference.target_depth)
-        return estimate_rhs(setup.context, solution, points, estimator).buffers[0]
+        solution, estimator = self._solution(network), Estimator(samples, depth=self._depth)
+        rows = estimate_rhs(self._setup.context_for(solution), solution, points, estimator).buffers[
+            0
+        ]
+        return Parts.of(rows).total() if callable(network) else rows
 
-    def cache(self, weights: Mapping[str, Any]) -> RadianceCache:
-        """A cache with these weights. Warns if it is clearly darker or brighter than the scene."""
-        return self._setup.finish_own_loop(weights)
+    def cache(self, network: Network) -> RadianceCache:
+        """A cache to render. Warns if it is clearly darker or brighter than the scene."""
+        held = network if callable(network) else {k: dr.detach(v) for k, v in network.items()}
+        return self._setup.finish_own_loop(self._solution(held))
+
+    @property
+    def _depth(self) -> int:
+        return self._setup.reference.target_depth
+
+    def _solution(self, network: Network) -> Solution:
+        initial = self._setup.initial
+        return initial.with_field(network) if callable(network) else initial.with_weights(network)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from neural_radiosity.base.errors import NeuralRadiosityError
+
 EPSILON = 0.01  # the usual one for RelMSE and MAPE
 
 
@@ -14,6 +16,12 @@ def image_errors(image: np.ndarray, reference: np.ndarray) -> dict[str, float]:
     (x - A)(x - B) is the squared error without the reference's own noise.
     """
     image, reference = np.asarray(image, np.float64), np.asarray(reference, np.float64)
+    stacked = reference.ndim == 4 and len(reference) == 2
+    if image.ndim != 3 or reference.shape[stacked:] != image.shape:
+        raise NeuralRadiosityError(
+            f"The image has the shape {image.shape}, and the reference {reference.shape}. Give two "
+            "pictures of one size, or a stack of two as the reference."
+        )
     a, b = reference if reference.ndim == 4 else (reference, reference)
     truth = (a + b) / 2
     squared = (image - a) * (image - b)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -24,13 +24,14 @@ from neural_radiosity.scenes.media import require_supported_scene, scatters
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.features import detect_features, sharp_light_pdf
+from neural_radiosity.transport.media import Eye
 from neural_radiosity.transport.solution import Solution
 
 from .bounds import grid_bounds
 from .caustics.builder import PhotonMapBuilder
 from .record import Record
 from .sampling.sampler import PointSampler
-from .sampling.starting_rays import Eye, Rays, starting_rays, with_media
+from .sampling.starting_rays import Rays, starting_rays, with_media
 from .settings import Settings, override, preset_values
 from .validation.light_traced import held_share
 from .validation.path_traced import Reference
@@ -74,6 +75,11 @@ class Setup:
         continues: bool = False,
     ) -> None:
         scene = snapshot.scene
+        if old is not None and old.solution.field is not None:
+            raise NeuralRadiosityError(
+                "A cache of your own network cannot be fine-tuned, or follow edits. Train it in "
+                "your own loop."
+            )
         self.settings, self.record = settings, Record(settings)
         self.is_stale = False  # whether the scene was edited after ``initial`` was trained
         self.sensors = list(scene.sensors() if sensors is None else sensors)
@@ -83,8 +89,7 @@ class Setup:
             rays = starting_rays(scene, self.sensors, settings.seed, scatters(snapshot.graph))
             solution = old.solution if old and continues else self._untrained(snapshot, rays, old)
             require_supported_scene(snapshot.graph, solution.features.media)
-            self.context = SceneContext(scene, solution.architecture, solution.features)
-            self.context.update(snapshot)
+            self.context = SceneContext.of(snapshot, solution)
             self._start_walks(rays)
             self.photons = PhotonMapBuilder(self.context, solution.bounds, self.eye)
             solution = replace(solution, photon_map=solution.photon_map or self.photons.first_map)
@@ -128,6 +133,12 @@ class Setup:
             bounds = kept if shift[0] < min(kept.radius[0], bounds.radius[0]) else bounds
         return Solution(architecture, features, bounds, weights, dr.opaque(mi.Float, 1))
 
+    def context_for(self, solution: Solution) -> SceneContext:
+        """The set-up's context, or a copy of it for a network that the user wrote."""
+        if solution.field is None:
+            return self.context
+        return replace(self.context, architecture=solution.architecture, own_field=True)
+
     def _start_walks(self, rays: Rays) -> None:
         starts = with_media(self.context, rays, self.eye)
         self.sampler = PointSampler(self.context, self.settings, starts)
@@ -147,13 +158,14 @@ class Setup:
                 ratio, error = self.reference.brightness(solution)
                 cache.training["brightness"] = [ratio, error]
             if batch is not None and not solution.features.media:
-                cache.training["light_held"] = held_share(self.context, solution, batch)
+                cache.training["light_held"] = held_share(
+                    self.context_for(solution), solution, batch
+                )
         warn_if_untrustworthy(cache)
         return ratio
 
-    def finish_own_loop(self, weights: Mapping[str, Any]) -> RadianceCache:
+    def finish_own_loop(self, solution: Solution) -> RadianceCache:
         """The validated cache of a loop that the user wrote, with its final photon map."""
-        solution = self.initial.with_weights({k: dr.detach(v) for k, v in weights.items()})
         if not are_finite(solution.weights):
             raise NeuralRadiosityError(
                 "The weights are not finite: training diverged. Lower the learning rate."
@@ -161,6 +173,10 @@ class Setup:
         self.photons.plan(None, OWN_LOOP_STEPS, 0)
         with dr.suspend_grad():
             solution = self.photons.refine(solution, 1)
+            if solution.field is not None:  # its queries must hold their surface records
+                self.reference = self.reference.for_context(
+                    self.context_for(solution), self.sampler.starts
+                )
         record = Record(self.settings).entries
         record["settings"]["loss"] = "custom:own loop"
         self.validate(cache := RadianceCache(solution, self.fingerprint, record, "in memory"))

@@ -16,6 +16,7 @@ from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import SceneState
 
 from .features import SceneFeatures
+from .solution import Solution
 
 
 @dataclass(eq=False)
@@ -29,6 +30,7 @@ class SceneContext:
     architecture: Architecture = field(default_factory=Architecture)  # sets what counts as sharp
     features: SceneFeatures = field(default_factory=SceneFeatures)
     media: MediaKinds = field(default_factory=MediaKinds)
+    own_field: bool = False  # whether the solution's network is the user's
 
     def __post_init__(self) -> None:
         self.phase_volumes: list[mi.Volume] = []  # ``dr.freeze`` does not find them in the scene
@@ -36,11 +38,24 @@ class SceneContext:
         self._frozen: dict[tuple[Callable[..., Any], int], FrozenFunction] = {}
         self._warned: list[str] = []
 
+    @staticmethod
+    def of(snapshot: SceneSnapshot, solution: Solution) -> SceneContext:
+        context = SceneContext(snapshot.scene, solution.architecture, solution.features)
+        context.own_field = solution.field is not None
+        context.update(snapshot)
+        return context
+
+    def fits(self, solution: Solution) -> bool:
+        wanted = solution.architecture, solution.features, solution.field is not None
+        return (self.architecture, self.features, self.own_field) == wanted
+
     def frozen(self, function: Callable[..., Any], width: int = 0) -> Callable[..., Any]:
         """``function``, with this context as its first argument, recorded once and then replayed.
 
         A recording that clears memory crashes at another width. For those, name the ``width``.
         """
+        if self.own_field:  # ``dr.freeze`` would not see its weights change
+            return partial(function, self)
         if (function, width) not in self._frozen:
             self._frozen[function, width] = FrozenFunction(function, self._warned)
         return partial(self._frozen[function, width], self)

@@ -6,6 +6,8 @@ code that samples emitters and follows rays serves both.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import drjit as dr
 import mitsuba as mi
 
@@ -26,6 +28,26 @@ def vacuum() -> mi.MediumPtr:
 def medium_of(sensor: mi.Sensor) -> mi.MediumPtr:
     medium = sensor.get_medium()
     return vacuum() if medium is None else mi.MediumPtr(medium)
+
+
+@dataclass
+class Eye:
+    """A point whose medium is known."""
+
+    position: mi.Point3f
+    medium: mi.MediumPtr
+
+    @staticmethod
+    def of(scene: mi.Scene, sensors: list[mi.Sensor]) -> Eye:
+        """The first sensor, or else a point outside everything."""
+        if sensors:
+            ray, _ = sensors[0].sample_ray_differential(0.0, 0.5, *[mi.Point2f(0.5)] * 2)
+            eye = Eye(ray.o, medium_of(sensors[0]))
+        else:
+            box = scene.bbox()
+            eye = Eye(mi.Point3f(box.max + box.extents() + 1 if box.valid() else 1), vacuum())
+        dr.make_opaque(eye)
+        return eye
 
 
 def _channel(sample: mi.Float) -> mi.Spectrum:

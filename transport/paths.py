@@ -61,7 +61,7 @@ def exact_lamps(context: SceneContext) -> list[mi.Emitter]:
 
 
 def vertex_query(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
-    return where(active, lambda: query_at(context, si, active), Query.nowhere())
+    return where(active, lambda: query_at(context, si, active), Query.nowhere(context.own_field))
 
 
 @dr.syntax

@@ -112,7 +112,8 @@ def specular_chain(
     depth, throughput, eta, deflected = mi.UInt32(0), mi.Spectrum(1), mi.Float(1), mi.Bool(False)
     emission, caustic = mi.Spectrum(0), mi.Spectrum(0)
     # The reservoir: the kept vertex, its throughput over its importance, and all importance.
-    query, arrival, weight, total = Query.nowhere(), Arrival.nowhere(), mi.Spectrum(0), mi.Float(0)
+    query, arrival = Query.nowhere(context.own_field), Arrival.nowhere()
+    weight, total = mi.Spectrum(0), mi.Float(0)
 
     while dr.hint(active, label="specular chain", exclude=[context, samples]):
         # ------------------------------ Next vertex ------------------------------

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from neural_radiosity.base.arrays import where
 
 from .context import SceneContext
+from .solution import GridBounds
 
 # Parts of the sky that are sampled more densely than this count as a sun.
 SUN_PDF = 100.0
+FARTHEST_GLASS = 4.0  # from the scene's centre, in radii; suns do not aim at glass beyond it
 
 
 def is_small(context: SceneContext, emitter: mi.EmitterPtr) -> mi.Bool:
@@ -20,6 +23,12 @@ def is_small(context: SceneContext, emitter: mi.EmitterPtr) -> mi.Bool:
     _, area = emitter.sample_position(0.0, mi.Point2f(0.5), True)
     on_shape = mi.has_flag(emitter.flags(), mi.EmitterFlags.Surface)
     return ~on_shape | (area < context.features.small_lamp_area)
+
+
+def small_lamps(context: SceneContext) -> np.ndarray:
+    """Their indices among the scene's emitters."""
+    small = is_small(context, context.scene.emitters_dr())
+    return np.flatnonzero(np.broadcast_to(np.array(small), len(context.scene.emitters())))
 
 
 def left_to_photons(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> mi.Bool:
@@ -43,6 +52,25 @@ class Target:
 
     center: mi.Point3f
     radius: mi.Float
+
+
+def specular_boxes(scene: mi.Scene) -> np.ndarray:
+    """The lowest and highest corner (N, 2, 3) of each shape that may deflect light."""
+    specular = mi.BSDFFlags.Delta | mi.BSDFFlags.Glossy
+    shapes = (s for s in scene.shapes() if s.bsdf() is None or s.bsdf().flags() & specular)
+    boxes = (shape.bbox() for shape in shapes)
+    return np.reshape([(box.min, box.max) for box in boxes if box.valid()], (-1, 2, 3))
+
+
+def target_around(boxes: np.ndarray, bounds: GridBounds) -> Target:
+    """A sphere around the ``boxes``, as far as they are near the scene."""
+    center, reach = np.ravel(bounds.center), FARTHEST_GLASS * bounds.radius[0]
+    corners = np.clip(
+        boxes.reshape(-1, 3) if len(boxes) else [center], center - reach, center + reach
+    )
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    radius = max(np.linalg.norm(high - low) / 2, 1e-3 * reach)
+    return Target(mi.Point3f(((low + high) / 2).tolist()), mi.Float(float(radius)))
 
 
 def emit(

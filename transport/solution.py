@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import where
+from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.frozen import shared_kernel
 from neural_radiosity.base.internals import array_type
 from neural_radiosity.nn import networks
@@ -23,6 +24,20 @@ from .photon_map import FINEST_LEVEL, PhotonMap
 
 # Training reads the photon map no finer than this. It needs the energy; detail only adds noise.
 TRAINING_PHOTON_LEVEL = 1
+
+# A network that the user wrote: scattered radiance, in units of the scene's typical radiance.
+OwnField = Callable[["mi.SurfaceInteraction3f"], "mi.Spectrum"]
+
+
+def call_field(field: OwnField, si: mi.SurfaceInteraction3f, active: mi.Bool) -> mi.Spectrum:
+    # A NaN in an inactive lane would reach the weights' gradient, even when multiplied by zero.
+    radiance = field(dr.select(active, si, dr.zeros(mi.SurfaceInteraction3f)))
+    try:
+        return mi.Spectrum(radiance) & active
+    except TypeError:
+        raise NeuralRadiosityError(
+            f"A network must return a mi.Spectrum, not a {type(radiance).__name__}."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -61,6 +76,12 @@ class Solution:
     weights: Weights
     unit: mi.Float  # the scene's typical radiance; zero if there is nothing to learn
     photon_map: PhotonMap | None = None
+    field: OwnField | None = None  # in place of the networks
+
+    def with_field(self, field: OwnField) -> Solution:
+        """It holds all scattered light as the smooth part, as a linear head does."""
+        architecture = replace(self.architecture, head="linear", guiding=False)
+        return replace(self, architecture=architecture, weights={}, field=field)
 
     def with_weights(self, weights: Mapping[str, Any]) -> Solution:
         return replace(self, weights={key: weights[key] for key in self.weights})
@@ -76,8 +97,11 @@ class Solution:
         """
 
         def evaluate(query: Query, active: mi.Bool) -> CachedRadiance:
-            local, mlp = self.bounds.to_grid(query), "fused" if how == "shared" else how
-            parts = networks.radiance(self.architecture, self.weights, local, active, mlp)
+            if self.field is None:
+                local, mlp = self.bounds.to_grid(query), "fused" if how == "shared" else how
+                parts = networks.radiance(self.architecture, self.weights, local, active, mlp)
+            else:
+                parts = Parts(call_field(self.field, query.record, active), mi.Spectrum(0))
             parts = Parts((parts.smooth * self.unit) & active, (parts.sharp * self.unit) & active)
             if self.photon_map is None:
                 return CachedRadiance(parts, mi.Spectrum(0))

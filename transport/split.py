@@ -48,7 +48,9 @@ def query_at(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool
     collision.position, collision.direction, collision.albedo = si.p, si.wi, mi.Spectrum(1)
     collision.glossy = mi.Float(float(context.features.anisotropic_media))
     collision.in_medium = mi.Bool(True)
-    return dr.select(in_medium(context, si), collision, describe(si, active))
+    query = dr.select(in_medium(context, si), collision, describe(si, active))
+    query.record = mi.SurfaceInteraction3f(si) if context.own_field else None
+    return query
 
 
 def lobe_threshold(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Float:

@@ -10,8 +10,8 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.errors import warn
-from neural_radiosity.train.sampling.starting_rays import Eye
 from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.media import Eye
 from neural_radiosity.transport.photon_map import Cells, PhotonMap
 from neural_radiosity.transport.solution import GridBounds, Solution
 

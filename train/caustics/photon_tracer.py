@@ -13,13 +13,19 @@ import numpy as np
 from neural_radiosity.base.arrays import as_rgb, grey, own_copy
 from neural_radiosity.base.frozen import shared_kernel
 from neural_radiosity.nn.networks import tint
-from neural_radiosity.train.sampling.starting_rays import Eye
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media import interaction, medium_around, vacuum
+from neural_radiosity.transport.media import Eye, interaction, medium_around, vacuum
 from neural_radiosity.transport.rhs import Arrival, Incident, follow_specular_chain
 from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.scatter import Bounce
-from neural_radiosity.transport.small_lamps import Target, aim_at, emit, is_small
+from neural_radiosity.transport.small_lamps import (
+    Target,
+    aim_at,
+    emit,
+    small_lamps,
+    specular_boxes,
+    target_around,
+)
 from neural_radiosity.transport.solution import GridBounds
 from neural_radiosity.transport.split import lobe_threshold, sharp_lobe
 from neural_radiosity.transport.surface import has_lobe
@@ -27,7 +33,6 @@ from neural_radiosity.transport.surface import has_lobe
 PHOTONS_PER_PASS = 2**17  # a few steps' time, so that passes fit between steps
 PROJECTION_CELLS = 2**13  # of all lamps together, so an even pass has 16 photons in each
 NEIGHBOUR_SHARE = 0.2  # of a cell's importance; a rim of glass may slip between the first photons
-FARTHEST_GLASS = 4.0  # from the scene's centre, in radii; suns do not aim at glass beyond it
 LEAST_COSINE = 0.2  # of the shading normal's; bounds the weight of a grazing photon
 
 
@@ -115,35 +120,15 @@ def trace_photons(context: SceneContext, batch: PhotonBatch, number: mi.UInt32) 
     return hits
 
 
-def _specular_boxes(scene: mi.Scene) -> np.ndarray:
-    """The lowest and highest corner (N, 2, 3) of each shape that may deflect light."""
-    specular = mi.BSDFFlags.Delta | mi.BSDFFlags.Glossy
-    shapes = (s for s in scene.shapes() if s.bsdf() is None or s.bsdf().flags() & specular)
-    boxes = (shape.bbox() for shape in shapes)
-    return np.reshape([(box.min, box.max) for box in boxes if box.valid()], (-1, 2, 3))
-
-
-def _target(boxes: np.ndarray, bounds: GridBounds) -> Target:
-    """A sphere around the ``boxes``, as far as they are near the scene."""
-    center, reach = np.ravel(bounds.center), FARTHEST_GLASS * bounds.radius[0]
-    corners = np.clip(
-        boxes.reshape(-1, 3) if len(boxes) else [center], center - reach, center + reach
-    )
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    radius = max(np.linalg.norm(high - low) / 2, 1e-3 * reach)
-    return Target(mi.Point3f(((low + high) / 2).tolist()), mi.Float(float(radius)))
-
-
 class ProjectionMap:
     """Shares a pass's photons among the lamps and their directions (Jensen, 2001)."""
 
     def __init__(self, context: SceneContext, bounds: GridBounds, eye: Eye) -> None:
-        small = is_small(context, context.scene.emitters_dr())
-        self.lamps = np.flatnonzero(np.broadcast_to(np.array(small), len(context.scene.emitters())))
+        self.lamps = small_lamps(context)
         self.side = max(1, math.isqrt(PROJECTION_CELLS // max(1, len(self.lamps))))
         self.cells = len(self.lamps) * self.side**2
-        self.scene, self.boxes = context.scene, _specular_boxes(context.scene)
-        self.target, self.eye = _target(self.boxes, bounds), eye
+        self.scene, self.boxes = context.scene, specular_boxes(context.scene)
+        self.target, self.eye = target_around(self.boxes, bounds), eye
 
     def towards_specular_shapes(self) -> np.ndarray:
         """An importance of 1 in the cells through which each lamp sees such a shape's centre."""

@@ -11,7 +11,7 @@ import numpy as np
 from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.internals import mesh_arrays
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media import medium_around, medium_of, vacuum
+from neural_radiosity.transport.media import Eye, medium_around, vacuum
 from neural_radiosity.transport.samples import Samples
 
 RAY_COUNT = 2**17  # drawn once; walks pick among them, and jitter them
@@ -24,26 +24,6 @@ class Rays:
     origin: mi.Point3f
     direction: mi.Vector3f
     medium: mi.MediumPtr
-
-
-@dataclass
-class Eye:
-    """A point whose medium is known."""
-
-    position: mi.Point3f
-    medium: mi.MediumPtr
-
-    @staticmethod
-    def of(scene: mi.Scene, sensors: list[mi.Sensor]) -> Eye:
-        """The first sensor, or else a point outside everything."""
-        if sensors:
-            ray, _ = sensors[0].sample_ray_differential(0.0, 0.5, *[mi.Point2f(0.5)] * 2)
-            eye = Eye(ray.o, medium_of(sensors[0]))
-        else:
-            box = scene.bbox()
-            eye = Eye(mi.Point3f(box.max + box.extents() + 1 if box.valid() else 1), vacuum())
-        dr.make_opaque(eye)
-        return eye
 
 
 def _as_rows(ray: mi.Ray3f, count: int) -> np.ndarray:

@@ -10,8 +10,9 @@ from neural_radiosity.base.arrays import grey, own_copy, take
 from neural_radiosity.train.caustics.photon_tracer import PhotonBatch, emit_photons
 from neural_radiosity.train.sampling.detail import resample
 from neural_radiosity.train.sampling.points import Points, cast
-from neural_radiosity.train.sampling.starting_rays import Eye, Rays
+from neural_radiosity.train.sampling.starting_rays import Rays
 from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.media import Eye
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import drjit as dr
@@ -102,6 +102,10 @@ class Reference:
         collisions *= 2 if context.features.anisotropic_media else 1
         depth = min(1 + int(collisions / COLLISIONS_PER_LEVEL), DEEPEST_TARGET)
         return Reference(incident.query, incident.found(), rows[:-1], depth)
+
+    def for_context(self, context: SceneContext, starts: Rays) -> Reference:
+        """The same points, as ``context`` describes them."""
+        return replace(self, query=cast(context, take(starts, dr.arange(mi.UInt32, POINTS))).query)
 
     def _lit(self) -> np.ndarray:
         return (levels := self.radiance.mean(axis=0))[levels > 0]

@@ -1,0 +1,136 @@
+"""The light of a scene as data: radiance at surfaces, and irradiance anywhere."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.base.arrays import arrays_in, own_copy, take
+from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.frozen import materialised
+from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.irradiance import Meters, sample_irradiance
+from neural_radiosity.transport.media import Eye, medium_around, vacuum
+from neural_radiosity.transport.meter_photons import caustic_irradiance
+from neural_radiosity.transport.paths import vertex_query
+from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.split import is_uncached
+from neural_radiosity.transport.surface import has_lobe
+
+SAMPLES_PER_PASS = 2**20  # this bounds the memory
+PHOTONS_PER_SAMPLE = 2**13  # for caustics in mid-air, whatever the number of points
+
+
+def _vectors(name: str, given: Any) -> np.ndarray:
+    """Rows of x, y and z."""
+    try:
+        rows = np.atleast_2d(np.array(given, np.float32).T if dr.is_array_v(given) else given)
+        rows = rows.astype(np.float32)
+    except (TypeError, ValueError):
+        rows = np.zeros(0)
+    if rows.ndim != 2 or rows.shape[1] != 3 or not len(rows) or not np.isfinite(rows).all():
+        raise NeuralRadiosityError(
+            f"'{name}' must be finite: a mi.Point3f or mi.Vector3f, or an array of shape (N, 3)."
+        )
+    return rows
+
+
+def meters_at(context: SceneContext, points: Any, normals: Any) -> Meters:
+    points, normals = _vectors("points", points), _vectors("normals", normals)
+    if len(normals) not in (1, len(points)):
+        raise NeuralRadiosityError(
+            f"There are {len(normals)} normals for {len(points)} points. Give one, or one each."
+        )
+    lengths = np.linalg.norm(normals.astype(float), axis=1, keepdims=True)
+    if not lengths.all():
+        raise NeuralRadiosityError(f"Normal {np.argmin(lengths)} is zero, and faces nowhere.")
+    position, normal = (
+        list(map(own_copy, x.T)) for x in np.broadcast_arrays(points, normals / lengths)
+    )
+    meters = Meters(mi.Point3f(position), mi.Vector3f(normal), vacuum())
+    if context.features.media:
+        scene, origin = context.scene, meters.record().spawn_ray(meters.normal).o
+        eye = Eye.of(scene, scene.sensors())
+        meters.medium = medium_around(scene, origin, eye.position, eye.medium)
+    return materialised(meters)
+
+
+class SceneLight:
+    """The solved light of a scene. Get one from ``RadianceCache.bind``."""
+
+    # Loops and ``dr.freeze`` copy these fields, and assign to what they hold. So they get a plain
+    # list of what they must watch, and the immutable objects stay behind a function.
+    DRJIT_STRUCT: ClassVar = {"_watched": list, "_contents": object}
+
+    _watched: list[Any]
+    _contents: Callable[[], tuple[SceneContext, Solution]]
+
+    @staticmethod
+    def _of(snapshot: SceneSnapshot, solution: Solution) -> SceneLight:
+        light, context = SceneLight(), SceneContext.of(snapshot, solution)
+        light._watched = [context.scene, *arrays_in(solution)]
+        light._contents = lambda: (context, solution)
+        return light
+
+    def _serves(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
+        return has_lobe(si, mi.BSDFFlags.Smooth) & ~is_uncached(self._contents()[0], si)
+
+    def radiance(self, si: mi.SurfaceInteraction3f, active: mi.Bool | bool = True) -> mi.Spectrum:
+        """What the surface scatters towards ``si.wi``: caustics included, emission not.
+
+        It traces nothing, carries no gradient, and works in symbolic loops and in ``dr.freeze``.
+        """
+        with dr.suspend_grad():
+            (context, solution), served = self._contents(), self._serves(si) & active
+            return solution.radiance(vertex_query(context, si, served), served).total()
+
+    def covers(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
+        """Where ``radiance`` is all the scattered light: not on mirrors, glass or cut-outs."""
+        return self._serves(si) & ~has_lobe(si, mi.BSDFFlags.Delta)
+
+    def irradiance(
+        self, points: Any, normals: Any, samples: int = 1024, seed: int = 0
+    ) -> mi.Spectrum:
+        """∫ L cos dω over the hemisphere that each point faces, on a surface or in mid-air.
+
+        Args:
+            points: A ``mi.Point3f``, or an array of shape (N, 3).
+            normals: The same, or one for all points. They need not have unit length.
+            samples: For each point. Each is an emitter sample and a bounce into the cache.
+            seed: Of the samples.
+        """
+        for name, value, least in (("samples", samples, 1), ("seed", seed, 0)):
+            if not isinstance(value, numbers.Integral) or not least <= value < 2**32:
+                raise NeuralRadiosityError(
+                    f"'{name}' must be an integer of {least} or more, not {value!r}."
+                )
+        (context, solution), samples, seed = self._contents(), int(samples), int(seed)
+        with dr.suspend_grad():
+            meters = meters_at(context, points, normals)
+            count, total = dr.width(meters), mi.Spectrum(0)
+            most = max(1, 2 ** (SAMPLES_PER_PASS // count).bit_length() // 2)
+            for done in range(0, samples, most):
+                size = min(most, samples - done)
+                lane, each = dr.arange(mi.UInt32, count * size), dr.opaque(mi.UInt32, size)
+                index = dr.opaque(mi.UInt32, done) + lane % each
+                sequence = Samples.member(dr.opaque(mi.UInt32, seed), lane // each, index, each)
+                light = context.frozen(sample_irradiance)(
+                    solution, take(meters, lane // each), sequence
+                )
+                dr.eval(
+                    total := total
+                    + dr.block_sum(light + dr.zeros(mi.Float, len(lane)), size) / samples
+                )
+                dr.sync_thread()  # or queued passes would hold their buffers all at once
+            total += caustic_irradiance(
+                context, solution, meters, PHOTONS_PER_SAMPLE * samples, seed
+            )
+            dr.eval(total)
+        return total
