@@ -20,6 +20,15 @@ def grey(colour: mi.Spectrum) -> mi.Float:
     return dr.sum(colour) / len(colour)
 
 
+def masked(spectrum: mi.Spectrum, channels: Any) -> mi.Spectrum:
+    """Zero outside a mask of ``channels``. With ``&`` alone, a spectral one would lose its type."""
+    return mi.Spectrum(spectrum & channels)
+
+
+def finite_part(spectrum: mi.Spectrum) -> mi.Spectrum:
+    return masked(spectrum, dr.isfinite(spectrum))
+
+
 def as_rgb(colour: mi.Spectrum) -> mi.Vector3f:
     """Three channels, in monochrome variants too."""
     return mi.Vector3f([colour[i % len(colour)] for i in range(3)])
@@ -32,7 +41,8 @@ def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     if dataclasses.is_dataclass(tree):
         kind: Any = type(tree)
         return kind(*map_arrays(function, list(vars(tree).values())))
-    return None if tree is None else function(tree)
+    # The wavelengths of RGB and mono are an array without entries, which few functions take.
+    return tree if tree is None or isinstance(tree, mi.Color0f) else function(tree)
 
 
 def arrays_in(tree: Any) -> list[Any]:

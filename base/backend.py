@@ -38,8 +38,6 @@ def variant_problem(variant: str | None) -> str | None:
         return f"No Mitsuba variant is set. {fix}"
     if "polarized" in variant:
         reason = "the cache holds no polarization state"
-    elif "spectral" in variant:
-        reason = "the cache holds RGB or monochrome radiance, not spectral radiance"
     elif "_ad_" not in variant:
         reason = "it needs Dr.Jit's compiler and automatic differentiation"
     elif "double" in variant:
@@ -52,11 +50,6 @@ def variant_problem(variant: str | None) -> str | None:
 def require_usable_variant() -> None:
     if problem := variant_problem(mi.variant()):
         raise NeuralRadiosityError(problem)
-
-
-def channel_count() -> int:
-    """Colour channels of the current variant: 3, or 1 for ``mono``."""
-    return dr.size_v(mi.Spectrum)
 
 
 def backend_name() -> str:

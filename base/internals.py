@@ -1,7 +1,7 @@
 """Every use of a private or version-bound part of Mitsuba and Dr.Jit.
 
-Look here first when either has a new release. tests/test_internals.py holds each function to what
-it assumes.
+Look here first when either has a new release. tests/base/test_internals.py holds each function to
+what it assumes.
 """
 
 from __future__ import annotations
@@ -184,6 +184,37 @@ def mesh_arrays(mesh: mi.Mesh) -> MeshArrays:
 def is_flipped(shape: mi.Shape) -> bool:
     """Whether ``flip_normals`` applies on top of the shape's parameters."""
     return shape.has_flipped_normals()
+
+
+class SceneWithoutResponses:
+    """Shows Dr.Jit the variables of a scene, but not those of its sensors' response curves.
+
+    Mitsuba lists a curve for reading and not for writing. After a frozen call, Dr.Jit would assign
+    all later variables to the wrong places, in this scene and in every other living sensor.
+    """
+
+    def __init__(self, scene: mi.Scene) -> None:
+        self.scene = scene
+
+    def _traverse_1_cb_rw(self, callback: Callable[[int, str, str], int]) -> None:
+        def hiding_sensors(index: int, variant: str, domain: str) -> int:
+            return callback(index, *(("", "") if domain == "Sensor" else (variant, domain)))
+
+        self.scene._traverse_1_cb_rw(hiding_sensors)
+
+    def _traverse_1_cb_ro(self, callback: Callable[[int, str, str], None]) -> None:
+        self._traverse_1_cb_rw(lambda index, *names: callback(index, *names) or index)
+
+
+def has_meter_with_response(scene: mi.Scene) -> bool:
+    """Whether a shape holds such a curve. Dr.Jit finds shapes by itself, so it cannot be hidden."""
+    meters = [shape for shape in scene.shapes() if shape.is_sensor()]
+    with dr.scoped_set_flag(dr.JitFlag.EnableObjectTraversal):
+        read, written = (
+            [variable_indices(each(x)) for x in meters]
+            for each in (lambda x: x, SceneWithoutResponses)
+        )
+    return list(map(len, read)) != list(map(len, written))
 
 
 def reset_sampler(sensor: mi.Sensor) -> None:

@@ -87,7 +87,9 @@ def trained(args: argparse.Namespace, name: str, path: Path, seconds: float) -> 
     """The cache that an earlier benchmark left, or else a new one. Its peak memory is beside it."""
     cache = cache_file(args, name, seconds)
     if not (memory := cache.with_suffix(".memory")).exists():
-        memory.write_text(str(run_command("train", path, "-o", cache, "--time", seconds)))
+        memory.write_text(
+            str(run_command("train", path, "-o", cache, "--time", seconds, "-m", mi.variant()))
+        )
     return cache
 
 

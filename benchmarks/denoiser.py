@@ -23,6 +23,8 @@ SEED_STRIDE = 2**27 + 1
 def guide_integrator() -> mi.Integrator:
     """Albedo and normal as the denoiser's manual asks: on mirrors and glass, of what they show."""
 
+    daylight = mi.load_dict({"type": "d65"})
+
     class Guides(mi.SamplingIntegrator):
         def aov_names(self) -> list[str]:
             return ["normal.X", "normal.Y", "normal.Z"]
@@ -37,7 +39,9 @@ def guide_integrator() -> mi.Integrator:
                 depth += 1
             smooth = has_lobe(si, mi.BSDFFlags.Smooth)
             albedo = dr.select(smooth, describe(si, smooth).albedo, 1)
-            return dr.clip(tint * albedo, 0, 1), mi.Bool(True), list(si.sh_frame.n & smooth)
+            if dr.hint(mi.is_spectral, mode="scalar"):  # or the film would not see white as white
+                tint *= daylight.eval(si)
+            return tint * dr.clip(albedo, 0, 1), mi.Bool(True), list(si.sh_frame.n & smooth)
 
     return Guides(mi.Properties())
 
@@ -51,9 +55,9 @@ def _timed(work: Callable[[], object]) -> float:
 class DenoisedPath:
     """Compilation and the denoiser's set-up are not timed. ``sensor`` has path's sampler."""
 
-    def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor) -> None:
+    def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor, name: str = "path") -> None:
         width, height = sensor.film().crop_size()
-        self.path, self.guides = path_tracer(sensor), guide_integrator()
+        self.path, self.guides = path_tracer(sensor, name), guide_integrator()
         self.guide_sensor, self.sensor = guide_sensor, sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()
@@ -74,7 +78,7 @@ class DenoisedPath:
 
     def _take_guides(self, scene: mi.Scene) -> None:
         guides = np.array(self.guides.render(scene, self.guide_sensor, 0, GUIDE_SPP))
-        self.images[1], self.images[2] = guides[..., :3], guides[..., 3:]
+        self.images[1], self.images[2] = guides[..., :3].clip(0, 1), guides[..., 3:]
 
     def _trace(self, scene: mi.Scene, spp: int, seed: int) -> np.ndarray:
         return np.array(self.path.render(scene, self.sensor, seed, spp))

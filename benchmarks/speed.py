@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import drjit as dr
 import matplotlib.pyplot as plt
 import mitsuba as mi
 import numpy as np
@@ -25,12 +27,13 @@ from denoiser import DenoisedPath
 from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
 from neural_radiosity.animation.camera_path import Pose, sensor_pose
 from neural_radiosity.base.images import for_display
-from neural_radiosity.cli.measure import path_tracer
+from neural_radiosity.cli.experiment import kept
+from neural_radiosity.cli.measure import baseline_name, path_tracer
 from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train.metrics import EPSILON, image_errors
 
 SIZE = (1280, 720)
-SPP = 16
+SPP, REFERENCE_SPP = 16, 3072
 # So few pixels stand for the frame that a lamp's edge or a firefly would decide the mean.
 TRIM = 0.002
 
@@ -47,6 +50,31 @@ def score(image: np.ndarray, reference: Any) -> tuple[float, float]:
     pixels, (a, b) = image[row, column], reference["halves"].astype(np.float64)
     errors = ((pixels - a) * (pixels - b) / (np.square((a + b) / 2) + EPSILON)).mean(axis=-1)
     return trimmed_mean(errors), image_errors(pixels, reference["halves"])["brightness"]
+
+
+def colour_error(image: np.ndarray, reference: Any) -> float:
+    """The largest relative error of a channel's mean, without the brightest pixels."""
+    column, row = np.moveaxis(reference["pixels"], -1, 0)
+    truth = reference["halves"].astype(np.float64).mean(axis=0)
+    top = np.quantile(truth, 0.95)
+    ours, theirs = (np.minimum(x, top).mean(axis=(0, 1)) for x in (image[row, column], truth))
+    return float(np.abs(ours / theirs - 1).max())
+
+
+def traced_pixels(path: Path, pixels: np.ndarray) -> dict[str, np.ndarray]:
+    """Two independent halves of a reference, by ``path`` in a spectral variant."""
+    scene, count, halves = load_scene(path), 128, np.zeros((2, *pixels.shape[:2], 3))
+    sensor = camera(sensor_pose(scene.sensors()[0]), *SIZE, "box")
+    corner = dr.repeat(mi.Point2f(np.float32(pixels.reshape(-1, 2).T)), count)
+    sampler, tracer = sensor.sampler(), path_tracer(sensor, baseline_name(scene))
+    for seed in range(REFERENCE_SPP // count):
+        sampler.seed(dr.opaque(mi.UInt32, seed), dr.width(corner))
+        place = (corner + sampler.next_2d()) / mi.Vector2f(SIZE)
+        ray, weight = sensor.sample_ray_differential(0, sampler.next_1d(), place, 0.5)
+        radiance, *_ = tracer.sample(scene, sampler, ray, None, True)
+        dr.eval(colour := mi.spectrum_to_srgb(weight * radiance, ray.wavelengths))
+        halves[seed % 2] += np.array(dr.block_sum(colour, count)).T.reshape(halves.shape[1:])
+    return {"halves": halves / (REFERENCE_SPP / 2)}
 
 
 def best_samplers(scene: mi.Scene, pose: Pose) -> list[str]:
@@ -68,10 +96,7 @@ def best_samplers(scene: mi.Scene, pose: Pose) -> list[str]:
 
 
 def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> dict[str, Any]:
-    short, cache = (
-        RadianceCache.load(trained(args, name, path, t)) for t in (args.time / 3, args.time)
-    )
-    scene = load_scene(path)
+    cache, scene = RadianceCache.load(trained(args, name, path, args.time)), load_scene(path)
     pose = sensor_pose(scene.sensors()[0])
     plain = camera(pose, *SIZE, "box")
     runners = {
@@ -80,10 +105,9 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     }
     times = race(scene, runners, rounds=3)
     (image, *_), frame = times["ours"]
-    early = race(scene, {"ours": (NeuralRadiosityIntegrator(short), plain, SPP)}, 1)["ours"][0][0]
     attempts = {}
     for sampler in best_samplers(scene, pose):
-        baseline = DenoisedPath(plain, camera(pose, *SIZE, "box", sampler))
+        baseline = DenoisedPath(plain, camera(pose, *SIZE, "box", sampler), baseline_name(scene))
         attempts[sampler] = baseline.render_for(scene, cache.training["seconds"] + frame)
     sampler = min(attempts, key=lambda each: score(attempts[each][0], reference)[0])
     theirs, their_spp = attempts[sampler]
@@ -99,10 +123,11 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
         "denoised": their_error,
         "ratio": error / their_error,
         "brightness": brightness,
+        "colour": colour_error(image, reference),
         "frame (s)": frame,
         "frame (path's spp)": 2 * frame / times["path"][1],
         "set-up (s)": cache.training["setup_seconds"],
-        "a third of the time": score(early, reference)[0] / error,
+        "steps": cache.training["steps"],
         "baseline": f"{sampler}, {their_spp} spp",
     }
 
@@ -110,12 +135,17 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
 def main() -> None:
     options = parser(__doc__, "speed")
     options.add_argument("--time", type=float, default=60, help="of training")
+    options.add_argument("-m", dest="variant", default="llvm_ad_rgb", help="of Mitsuba")
     args, rows = options.parse_args(), []
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
     for name, path in scene_files(args).items():
         reference = (args.references or path.parents[2] / "references") / "pixels" / f"{name}.npz"
         if reference.exists():
-            rows.append(measure(args, name, path, np.load(reference)))
+            given = dict(np.load(reference))
+            if mi.is_spectral:  # its colours differ from those of RGB
+                file, recipe = args.output / f"{name}-reference.npz", {"spp": REFERENCE_SPP}
+                given |= kept(file, recipe, partial(traced_pixels, path, given["pixels"]))
+            rows.append(measure(args, name, path, given))
             print(rows[-1], flush=True)
     if not rows:
         raise SystemExit("No scene has a reference 'pixels/NAME.npz'. See docs/results.md.")

@@ -14,6 +14,7 @@ import numpy as np
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.files import PathLike, replacing
 from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.nn.channels import BINS, COLOUR_KINDS
 from neural_radiosity.nn.networks import weight_shapes
 from neural_radiosity.scenes.fingerprint import current, legacy
 from neural_radiosity.transport.features import SceneFeatures
@@ -22,6 +23,7 @@ FORMAT = "neural-radiosity cache"
 FORMAT_VERSION = 5  # see docs/cache-format.md before raising it
 MAX_HEADER_BYTES, MAX_ARRAY_BYTES = 2**20, 2**30  # so that a damaged file cannot fill the memory
 MAX_COMPRESSION = 50  # of a large file that was packed again; trained weights hardly compress
+SPECTRA = ("lamps", "attention")  # the tables of a spectral cache
 # The fields of ``SceneFeatures`` that have another key in the header's "handling".
 STORED_NAMES = {
     "transparent_shadows": "clear_shadows",
@@ -114,7 +116,7 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
     numbers += [training["steps"], training["seconds"], training["dropped_samples"]]
     if len(numbers) != 8 or not all(map(math.isfinite, numbers)) or min(numbers[3:]) < 0:
         raise ValueError("its header holds impossible numbers")
-    if header["channels"] not in (1, 3) or bounds["radius"] == 0:
+    if header["channels"] not in COLOUR_KINDS or bounds["radius"] == 0:
         raise ValueError("its header holds impossible numbers")
     axes = np.array(bounds["axes"], float)
     if axes.shape != (3, 3) or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-4):
@@ -124,6 +126,14 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
             raise ValueError(f"its header's '{name}' has the wrong type")
     if "caustics" in header:
         _check_caustics(header["caustics"], shapes)
+    if (COLOUR_KINDS[header["channels"]] == "spectral") != ("wavelengths" in header):
+        raise ValueError("its wavelengths do not fit its channels")
+    if "wavelengths" in header:
+        low, high = header["wavelengths"]
+        if not 0 <= low < high < math.inf or any(
+            shapes[f"spectra/{x}"] != (BINS,) for x in SPECTRA
+        ):
+            raise ValueError("its spectra are impossible")
     _check_record(training)
     architecture = Architecture(**header["architecture"])
     for name, shape in weight_shapes(architecture, header["channels"]).items():
@@ -171,6 +181,10 @@ def _read(file: zipfile.ZipFile) -> Archive:
     learned = archive.group("weights") | archive.group("caustics")
     if not all(np.isfinite(array).all() for array in learned.values()):
         raise ValueError("its weights are not finite")
+    if not all(
+        np.isfinite(x).all() and x.min() >= 0 < x.max() for x in archive.group("spectra").values()
+    ):
+        raise ValueError("its spectra are impossible")
     keys = learned.get("keys", np.zeros(0))
     if np.any(np.diff(keys) <= 0) or np.any((keys < 0) | (keys >= 2**52)):
         raise ValueError("its caustics' keys are out of order or out of range")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import drjit as dr
@@ -19,7 +20,8 @@ from neural_radiosity.transport.irradiance import Meters, sample_irradiance
 from neural_radiosity.transport.media import Eye, medium_around, vacuum
 from neural_radiosity.transport.meter_photons import caustic_irradiance
 from neural_radiosity.transport.paths import vertex_query
-from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.quadrature import response_of
+from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.split import is_uncached
 from neural_radiosity.transport.surface import has_lobe
@@ -54,7 +56,9 @@ def meters_at(context: SceneContext, points: Any, normals: Any) -> Meters:
     position, normal = (
         list(map(own_copy, x.T)) for x in np.broadcast_arrays(points, normals / lengths)
     )
-    meters = Meters(mi.Point3f(position), mi.Vector3f(normal), vacuum())
+    meters = Meters(
+        mi.Point3f(position), mi.Vector3f(normal), vacuum(), dr.zeros(mi.Ray3f).wavelengths
+    )
     if context.features.media:
         scene, origin = context.scene, meters.record().spawn_ray(meters.normal).o
         eye = Eye.of(scene, scene.sensors())
@@ -75,7 +79,7 @@ class SceneLight:
     @staticmethod
     def _of(snapshot: SceneSnapshot, solution: Solution) -> SceneLight:
         light, context = SceneLight(), SceneContext.of(snapshot, solution)
-        light._watched = [context.scene, *arrays_in(solution)]
+        light._watched = [context.watched, *arrays_in(solution)]
         light._contents = lambda: (context, solution)
         return light
 
@@ -97,8 +101,10 @@ class SceneLight:
 
     def irradiance(
         self, points: Any, normals: Any, samples: int = 1024, seed: int = 0
-    ) -> mi.Spectrum:
+    ) -> mi.Color3f:
         """∫ L cos dω over the hemisphere that each point faces, on a surface or in mid-air.
+
+        The result is linear sRGB in every variant.
 
         Args:
             points: A ``mi.Point3f``, or an array of shape (N, 3).
@@ -114,23 +120,29 @@ class SceneLight:
         (context, solution), samples, seed = self._contents(), int(samples), int(seed)
         with dr.suspend_grad():
             meters = meters_at(context, points, normals)
-            count, total = dr.width(meters), mi.Spectrum(0)
+            count, total, response = (
+                dr.width(meters),
+                mi.Vector3f(0),
+                response_of(None, solution.channels),
+            )
             most = max(1, 2 ** (SAMPLES_PER_PASS // count).bit_length() // 2)
             for done in range(0, samples, most):
                 size = min(most, samples - done)
                 lane, each = dr.arange(mi.UInt32, count * size), dr.opaque(mi.UInt32, size)
                 index = dr.opaque(mi.UInt32, done) + lane % each
                 sequence = Samples.member(dr.opaque(mi.UInt32, seed), lane // each, index, each)
-                light = context.frozen(sample_irradiance)(
-                    solution, take(meters, lane // each), sequence
+                colours = response.colours(
+                    mix(sequence.key, dr.opaque(mi.UInt32, done)), lane, size
                 )
-                dr.eval(
-                    total := total
-                    + dr.block_sum(light + dr.zeros(mi.Float, len(lane)), size) / samples
-                )
+                lanes = replace(take(meters, lane // each), wavelengths=colours.wavelengths)
+                light = colours.triples(
+                    context.frozen(sample_irradiance)(solution, lanes, sequence)
+                )[0]
+                dr.eval(light := light + dr.zeros(mi.Float, len(lane)))
+                dr.eval(total := total + dr.block_sum(light, size) / samples)
                 dr.sync_thread()  # or queued passes would hold their buffers all at once
             total += caustic_irradiance(
                 context, solution, meters, PHOTONS_PER_SAMPLE * samples, seed
             )
             dr.eval(total)
-        return total
+        return mi.Color3f(total)

@@ -9,10 +9,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.backend import channel_count, require_usable_variant
+from neural_radiosity.base.backend import require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike
 from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.nn.channels import COLOUR_KINDS, Channels, SpectralChannels, channel_count
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import weight_shapes
 from neural_radiosity.scenes.fingerprint.current import Fingerprint
@@ -22,7 +23,7 @@ from neural_radiosity.transport.hash_table import HashTable
 from neural_radiosity.transport.photon_map import Cells, PhotonMap
 from neural_radiosity.transport.solution import GridBounds, Solution
 
-from .file import Archive, read_archive, read_features, stored_features, write_archive
+from .file import SPECTRA, Archive, read_archive, read_features, stored_features, write_archive
 from .queries import SceneLight
 
 BRIGHTNESS_TOLERANCE = 0.05  # beside three standard errors of the path-traced validation
@@ -76,7 +77,7 @@ def differences(cache: RadianceCache, snapshot: SceneSnapshot) -> list[str]:
 
 def require_channels(channels: int, name: str) -> None:
     if channels != channel_count():
-        colour = "rgb" if channels == 3 else "mono"
+        colour = COLOUR_KINDS[channels]
         raise NeuralRadiosityError(
             f"The cache {name} holds {colour} radiance, but the variant is '{mi.variant()}'. "
             f"Use 'llvm_ad_{colour}', or train a new cache."
@@ -113,6 +114,9 @@ def to_archive(cache: RadianceCache) -> Archive:
         keys, values = photon_map.table.entries()
         order = np.argsort(keys)
         arrays |= {"caustics/keys": keys[order].astype(float), "caustics/values": values[order]}
+    if isinstance(channels := solution.channels, SpectralChannels):
+        header["wavelengths"] = [channels.low, channels.high]
+        arrays |= {f"spectra/{name}": np.array(getattr(channels, name)) for name in SPECTRA}
     return Archive(header, arrays)
 
 
@@ -122,6 +126,13 @@ def _photon_map(archive: Archive) -> PhotonMap | None:
     cells = Cells(mi.Point3f(facts["center"]), mi.Float(facts["size"]))
     table = HashTable.of(archive.arrays["caustics/keys"], archive.arrays["caustics/values"])
     return PhotonMap(cells, table, mi.Float(facts["photons"]))
+
+
+def _channels(archive: Archive) -> Channels:
+    if "wavelengths" not in archive.header:
+        return Channels()
+    (low, high), tables = archive.header["wavelengths"], archive.group("spectra")
+    return SpectralChannels.of(low, high, *(tables[name].astype(float) for name in SPECTRA))
 
 
 def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
@@ -137,6 +148,7 @@ def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
         as_weights({name: weights[name] for name in shapes}),
         mi.Float(header["radiance_unit"]),
         _photon_map(archive),
+        _channels(archive),
     )
     dr.make_opaque(solution)
     return RadianceCache(solution, archive.group("fingerprint"), header["training"], f"'{path}'")

@@ -9,7 +9,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity import NeuralRadiosityError
-from neural_radiosity.base.arrays import as_rgb, own_copy
+from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.files import replacing, require_writable
 from neural_radiosity.cache.radiance_cache import load_for_rendering
 from neural_radiosity.transport.solution import GridBounds
@@ -129,7 +129,7 @@ def run(args: argparse.Namespace) -> None:
         points, spacing = grid(args, scene, cache.solution.bounds)
         normals = np.tile(np.eye(3)[axis], (len(points), 1))
 
-    irradiance = np.array(as_rgb(light.irradiance(points, normals, args.samples, args.seed))).T
+    irradiance = np.array(light.irradiance(points, normals, args.samples, args.seed)).T
     lux = args.efficacy * irradiance @ LUMINANCE
     with replacing(args.output) as draft:
         np.savetxt(

@@ -13,6 +13,7 @@ from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
 from neural_radiosity.base.images import require_image_path, write_image
 from neural_radiosity.cache.file import Archive, read_archive
 from neural_radiosity.cache.radiance_cache import from_archive
+from neural_radiosity.nn.channels import COLOUR_KINDS
 from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.train.metrics import image_errors, relative_error_map
 
@@ -46,7 +47,7 @@ def describe(archive: Archive) -> dict[str, str]:
     check = training.get("brightness")
     return {
         "format": f"version {header['format_version']}, Mitsuba {training.get('mitsuba')}",
-        "colour": "rgb" if header["channels"] == 3 else "mono",
+        "colour": COLOUR_KINDS[header["channels"]],
         "weights": f"{sum(array.size for array in archive.group('weights').values()):,}",
         "scene": f"{len(tables['materials'])} material(s), {len(tables['lights'])} light(s)",
         "bounds": f"centre {np.round(bounds['center'], 4).tolist()}, radius {bounds['radius']:.4g}",

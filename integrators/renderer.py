@@ -14,6 +14,7 @@ from neural_radiosity.transport.lookups import LookupReservoir
 from neural_radiosity.transport.media import medium_of
 from neural_radiosity.transport.modes import MODES
 from neural_radiosity.transport.paths import trace
+from neural_radiosity.transport.quadrature import response_of
 from neural_radiosity.transport.residuals import estimate_residual
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
@@ -53,6 +54,6 @@ def render_view(
         # Materialised, so that every term of the series runs the same kernel.
         return context.frozen(estimate_residual)(solution, *materialised((lookups, samples)), count)
 
-    render_frame(
-        shade, sensor, seed, spp, check if MODES[options.mode].filtered else None, progress
-    )
+    filtered = MODES[options.mode].filtered
+    response = response_of(sensor, solution.channels, exact=filtered)
+    render_frame(shade, sensor, response, seed, spp, check if filtered else None, progress)

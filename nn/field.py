@@ -30,13 +30,15 @@ class Query:
     glossy: mi.Float  # 1 where radiance depends on the direction, else 0
     geometric_normal: mi.Vector3f  # on the viewer's side, without smoothing or bumps
     in_medium: mi.Bool  # where both normals are zero
+    wavelengths: mi.Spectrum  # empty in RGB and mono
     record: mi.SurfaceInteraction3f | None = None  # only for a network that the user wrote
 
     @staticmethod
     def nowhere(with_record: bool = False) -> Query:
         vectors, no = (mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0)), mi.Bool(False)
         record = dr.zeros(mi.SurfaceInteraction3f) if with_record else None
-        return Query(*vectors, no, mi.Spectrum(0), mi.Float(0), mi.Vector3f(0), mi.Bool(no), record)
+        others = mi.Bool(no), dr.zeros(mi.Ray3f).wavelengths, record
+        return Query(*vectors, no, mi.Spectrum(0), mi.Float(0), mi.Vector3f(0), *others)
 
 
 def as_weights(arrays: dict[str, np.ndarray]) -> Weights:

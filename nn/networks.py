@@ -16,6 +16,7 @@ import numpy as np
 from neural_radiosity.base.arrays import grey
 
 from .architecture import Architecture
+from .channels import Channels, channel_count, gain_count
 from .field import Evaluation, Field, Query, Weights
 from .grid import HashGrid, Level
 from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
@@ -100,7 +101,7 @@ def guide_field(architecture: Architecture) -> Field:
 
 def weight_shapes(architecture: Architecture, channels: int) -> dict[str, tuple[int, ...]]:
     guide = guide_field(architecture).shapes() if architecture.guiding else {}
-    gain = {GAIN: (channels,)} if architecture.head == "factored" else {}
+    gain = {GAIN: (gain_count(channels),)} if architecture.head == "factored" else {}
     return radiance_field(architecture, channels).shapes() | gain | guide
 
 
@@ -112,7 +113,7 @@ def initial_weights(architecture: Architecture, channels: int, seed: int) -> dic
         last = weights[f"radiance.layer{architecture.hidden_layers}"]
         last *= 0.1
         last[:channels, -1], last[channels:, -1] = -1, -3
-        weights[GAIN] = np.zeros(channels, np.float32)
+        weights[GAIN] = np.zeros(gain_count(channels), np.float32)
     if architecture.guiding:
         # Start with one broad lobe towards each corner of a cube.
         weights |= guide_field(architecture).initial_weights(rng)
@@ -123,18 +124,21 @@ def initial_weights(architecture: Architecture, channels: int, seed: int) -> dic
     return weights
 
 
-def channel_gain(weights: Weights) -> mi.Spectrum:
-    first, logs = dr.opaque(mi.UInt32, 0), weights[GAIN].array
-    # A literal index would make another kernel once it is frozen.
-    return dr.exp(mi.Spectrum([dr.gather(mi.Float, logs, first + i) for i in range(len(logs))]))
+def channel_gain(weights: Weights, channels: Channels, wavelengths: mi.Spectrum) -> mi.Spectrum:
+    return dr.exp(channels.gain(weights[GAIN].array, wavelengths))
 
 
 def radiance(
-    architecture: Architecture, weights: Weights, query: Query, active: mi.Bool, how: Evaluation
+    architecture: Architecture,
+    weights: Weights,
+    channels: Channels,
+    query: Query,
+    active: mi.Bool,
+    how: Evaluation,
 ) -> Parts:
     """L_θ of Cho and Cho (2024): what the surface's non-delta lobes scatter towards the viewer."""
-    channels, factored = len(query.albedo), architecture.head == "factored"
-    field = radiance_field(architecture, channels)
+    count, factored = channel_count(), architecture.head == "factored"
+    field = radiance_field(architecture, count)
     position, cosine = query.position, dr.dot(query.direction, query.normal)
     mirrored = 2 * cosine * query.normal - query.direction
     lookups = [(position, active)] * architecture.levels
@@ -144,14 +148,16 @@ def radiance(
     if factored:
         inputs = [x * query.glossy for x in (*mirrored, 1 - cosine, grey(query.albedo), 1)]
     else:
-        inputs = [*position, *query.direction, *query.albedo]
+        inputs = [*position, *query.direction, *channels.as_inputs(query.albedo)]
 
     raw = field(weights, lookups, query, inputs, active, how)
-    colours = [mi.Spectrum(raw[i : i + channels]) for i in range(0, len(raw), channels)]
+    colours = [
+        channels.expand(raw[i : i + count], query.wavelengths) for i in range(0, len(raw), count)
+    ]
     if not factored:
         return Parts(colours[0], mi.Spectrum(0))
 
-    gain = channel_gain(weights)
+    gain = channel_gain(weights, channels, query.wavelengths)
     diffuse, coat, sharp = map(activation, colours, OUTPUT_FLOORS)
     smooth = query.albedo * diffuse + COAT_ALBEDO * query.glossy * coat
     sharp *= tint(query) if architecture.traces_lights() else tint(query) * query.glossy

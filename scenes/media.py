@@ -31,12 +31,18 @@ def _varies_in_homogeneous_medium(graph: Node, name: str) -> bool:
     return any(each is None or each.object.class_name() != "ConstVolume" for each in volumes)
 
 
+def _is_black(value: object) -> bool:
+    numbers = np.ravel(value)
+    # Spectral variants keep an RGB colour as three coefficients, of which black's last is huge.
+    return bool(numbers[2] < -1000) if mi.is_spectral and len(numbers) == 3 else not numbers.any()
+
+
 def scatters(graph: Node) -> bool:
     """Whether some medium does more than absorb."""
     for node in graph.descendants():
         if isinstance(node.object, mi.Medium):
             albedos = [v for name, v in node.all_values().items() if name.startswith("albedo.")]
-            if not albedos or any(np.any(np.array(albedo)) for albedo in albedos):
+            if not albedos or not all(map(_is_black, albedos)):
                 return True
     return False
 

@@ -59,7 +59,9 @@ class RhsEstimate:
 
 def evaluate_lhs(solution: Solution, points: Points, batched: Evaluation = "batched") -> Any:
     """L_θ at ``points``, as ``Solution.rows``."""
-    radiance = solution.rows(solution.radiance(points.query, points.active, batched).network)
+    radiance = solution.rows(
+        solution.radiance(points.query, points.active, batched).network, points.query
+    )
     dr.eval(radiance)
     return radiance
 
@@ -116,7 +118,11 @@ def estimate_rhs(
     columns = [*(value.smooth & finite), *(value.sharp & finite), dr.select(finite, 1.0, 0.0)]
     to_guide = bounce.weight - SHARP_DISCOUNT * bounce.sharp_weight
     to_guide *= rhs.incident_radiance(cached)
-    steering = [dr.detach(grey(light)) & finite for light in (to_guide, rhs.throughput() * cached)]
+    lights = (to_guide, rhs.throughput() * cached)
+    steering = [
+        dr.detach(grey(solution.channels.relative(x, bounce.ray.wavelengths))) & finite
+        for x in lights
+    ]
     densities = bounce.pdf & (~bounce.delta & dr.all(dr.isfinite(bounce.ray.d)))
     directions = bounce.ray.d & (densities > 0)
     dr.schedule(directions, densities, steering)
@@ -127,7 +133,9 @@ def estimate_rhs(
     for index in range(estimator.buffers):
         group = dr.arange(mi.UInt32, count) * estimator.buffers + index
         *light, kept = (take(sums, row * groups + group) for row in range(len(columns)))
-        rows.append(solution.rows(Parts.of([each / dr.maximum(kept, 1) for each in light])))
+        rows.append(
+            solution.rows(Parts.of([each / dr.maximum(kept, 1) for each in light]), points.query)
+        )
         dropped += per_buffer - kept
     return RhsEstimate(rows, directions, densities, steering[0], steering[1], dropped)
 
@@ -160,7 +168,9 @@ class RenderingEquation:
     def lhs(self, network: Network, points: Points) -> Any:
         """The radiance that the network gives at ``points``."""
         if callable(network):
-            return call_field(network, points.si, points.active)
+            channels, wavelengths = self._setup.initial.channels, points.query.wavelengths
+            lit = channels.relative(channels.illuminant(wavelengths), wavelengths)
+            return lit * call_field(network, points.si, points.active)
         return evaluate_lhs(self._setup.initial.with_weights(network), points)
 
     def rhs(self, network: Network, points: Points, samples: int = 8) -> Any:

@@ -11,9 +11,9 @@ import numpy as np
 from drjit.opt import SGD, Adam, Muon
 
 from neural_radiosity.base.arrays import own_copy
-from neural_radiosity.base.backend import channel_count
 from neural_radiosity.base.frozen import FrozenFunction
 from neural_radiosity.base.internals import AdjustedAdam, LossScaler, moments, set_moments
+from neural_radiosity.nn.channels import channel_count
 from neural_radiosity.nn.field import Weights, as_weights
 from neural_radiosity.nn.grid import HashGrid, Level
 from neural_radiosity.nn.networks import GAIN, radiance_field

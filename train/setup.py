@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.backend import channel_count, require_usable_variant
+from neural_radiosity.base.backend import require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.cache.radiance_cache import (
     RadianceCache,
@@ -18,6 +18,7 @@ from neural_radiosity.cache.radiance_cache import (
     require_channels,
     warn_if_untrustworthy,
 )
+from neural_radiosity.nn.channels import channel_count
 from neural_radiosity.nn.field import are_finite, as_weights
 from neural_radiosity.nn.networks import initial_weights
 from neural_radiosity.scenes.media import require_supported_scene, scatters
@@ -33,6 +34,7 @@ from .record import Record
 from .sampling.sampler import PointSampler
 from .sampling.starting_rays import Rays, starting_rays, with_media
 from .settings import Settings, override, preset_values
+from .spectra import choose_channels
 from .validation.light_traced import held_share
 from .validation.path_traced import Reference
 
@@ -91,6 +93,8 @@ class Setup:
             require_supported_scene(snapshot.graph, solution.features.media)
             self.context = SceneContext.of(snapshot, solution)
             self._start_walks(rays)
+            if old and continues and differences(old, snapshot):
+                self.measure_lamps()
             self.photons = PhotonMapBuilder(self.context, solution.bounds, self.eye)
             solution = replace(solution, photon_map=solution.photon_map or self.photons.first_map)
             self.reference = Reference.trace(self.context, solution, self.sampler.starts)
@@ -131,7 +135,12 @@ class Setup:
             shift = dr.max(dr.abs(kept.center - bounds.center))
             shift += dr.abs(kept.radius - bounds.radius)
             bounds = kept if shift[0] < min(kept.radius[0], bounds.radius[0]) else bounds
-        return Solution(architecture, features, bounds, weights, dr.opaque(mi.Float, 1))
+        channels = choose_channels(
+            snapshot.scene, self.sensors, rays, old.solution.channels if old else None
+        )
+        return Solution(
+            architecture, features, bounds, weights, dr.opaque(mi.Float, 1), channels=channels
+        )
 
     def context_for(self, solution: Solution) -> SceneContext:
         """The set-up's context, or a copy of it for a network that the user wrote."""
@@ -142,6 +151,11 @@ class Setup:
     def _start_walks(self, rays: Rays) -> None:
         starts = with_media(self.context, rays, self.eye)
         self.sampler = PointSampler(self.context, self.settings, starts)
+
+    def measure_lamps(self) -> None:
+        """After an edit, give the context the lamps' new spectrum."""
+        scene, channels = self.context.scene, self.context.channels
+        self.context.channels = choose_channels(scene, [], self.sampler.starts, channels)
 
     def retrace(self, solution: Solution, moved: bool) -> None:
         """Trace the reference again after an edit, in which something may have ``moved``."""

@@ -36,13 +36,13 @@ def level(radiance: Any) -> mi.Float:
     return dr.maximum(grey(Parts.of(dr.detach(radiance)).total()), 0)
 
 
-def boost_bright_pools(lhs: Any, weights: Weights) -> Any:
+def boost_bright_pools(lhs: Any, gain: mi.Spectrum) -> Any:
     """``lhs``, with a larger gradient where the direct light of small lamps is bright.
 
     A spot's pool may light the whole room, and be hundreds of times as bright. A relative loss
     gives it too weak a gradient to get there. The gain is left out, since all points share it.
     """
-    parts, gain = Parts.of(lhs), channel_gain(weights)
+    parts = Parts.of(lhs)
     free = parts.sharp * dr.detach(gain) / gain
     boost = dr.maximum(grey(dr.detach(free)), 0) / BRIGHT_POOL * (free - dr.detach(free))
     return type(lhs)([*parts.smooth, *(parts.sharp + boost)])
@@ -102,7 +102,7 @@ class Objective:
     """What changes from step to step."""
 
     restraints: Restraints
-    balance: mi.Spectrum  # a factor per channel on both sides
+    balance: mi.Float  # a factor on both sides, for each entry of the gain
     scales: dict[str, mi.Float]  # the loss scale of each network that learns
     guided: bool
     depth: int
@@ -152,10 +152,12 @@ def batch_gradient(
     sampler.follow_light(context, points, rhs.directions, rhs.from_cache)
 
     # ----------------------------------- Losses -----------------------------------
+    channels, wavelengths = solution.channels, points.query.wavelengths
     # In a medium that scatters, the sharp part also holds the noisy forward peak.
     if solution.architecture.traces_lights() and not solution.features.scattering_media:
-        lhs = boost_bright_pools(lhs, weights)
-    left, *right = (side * type(side)([*objective.balance] * 2) for side in (lhs, *rhs.buffers))
+        lhs = boost_bright_pools(lhs, channel_gain(weights, channels, wavelengths))
+    balance = channels.gain(objective.balance, wavelengths)
+    left, *right = (side * type(side)([*balance] * 2) for side in (lhs, *rhs.buffers))
     # The semi-gradient's dr.detach is in batch.loss: see losses.semi_gradient.
     loss = residual_loss(batch.loss, left, right, restraints.target_limit) & points.active
     total = objective.scales["radiance"] * loss

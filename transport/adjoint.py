@@ -13,7 +13,7 @@ from functools import reduce
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import where
+from neural_radiosity.base.arrays import masked, where
 
 from .context import SceneContext
 from .media import transmittance
@@ -59,7 +59,7 @@ def _among(si: mi.SurfaceInteraction3f, materials: tuple[mi.BSDF, ...]) -> mi.Bo
 def _relative(value: mi.Spectrum) -> mi.Spectrum:
     """One, with the derivative of the logarithm."""
     held = dr.detach(value)
-    return value * (dr.rcp(held) & (held > 0))
+    return value * masked(dr.rcp(held), held > 0)
 
 
 def _weight(si: mi.SurfaceInteraction3f, bounce: Bounce, active: mi.Bool) -> mi.Spectrum:

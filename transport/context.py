@@ -10,7 +10,9 @@ from typing import Any, ClassVar
 import mitsuba as mi
 
 from neural_radiosity.base.frozen import FrozenFunction
+from neural_radiosity.base.internals import SceneWithoutResponses, has_meter_with_response
 from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.nn.channels import Channels
 from neural_radiosity.scenes.media import MediaKinds, phase_volumes
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import SceneState
@@ -24,16 +26,18 @@ class SceneContext:
     """The first argument of every function that traces rays."""
 
     # What ``dr.freeze`` must watch. The other fields are constant for a context's recordings.
-    DRJIT_STRUCT: ClassVar = {"scene": object, "phase_volumes": list}
+    DRJIT_STRUCT: ClassVar = {"watched": object, "phase_volumes": list, "channels": Channels}
 
     scene: mi.Scene
     architecture: Architecture = field(default_factory=Architecture)  # sets what counts as sharp
     features: SceneFeatures = field(default_factory=SceneFeatures)
     media: MediaKinds = field(default_factory=MediaKinds)
     own_field: bool = False  # whether the solution's network is the user's
+    channels: Channels = field(default_factory=Channels)  # gives training its wavelengths
 
     def __post_init__(self) -> None:
         self.phase_volumes: list[mi.Volume] = []  # ``dr.freeze`` does not find them in the scene
+        self._hold(self.scene)
         self._state: SceneState | None = None
         self._frozen: dict[tuple[Callable[..., Any], int], FrozenFunction] = {}
         self._warned: list[str] = []
@@ -41,7 +45,7 @@ class SceneContext:
     @staticmethod
     def of(snapshot: SceneSnapshot, solution: Solution) -> SceneContext:
         context = SceneContext(snapshot.scene, solution.architecture, solution.features)
-        context.own_field = solution.field is not None
+        context.own_field, context.channels = solution.field is not None, solution.channels
         context.update(snapshot)
         return context
 
@@ -54,7 +58,7 @@ class SceneContext:
 
         A recording that clears memory crashes at another width. For those, name the ``width``.
         """
-        if self.own_field:  # ``dr.freeze`` would not see its weights change
+        if self.own_field or not self._recordable:  # a replay would keep a field's old weights
             return partial(function, self)
         if (function, width) not in self._frozen:
             self._frozen[function, width] = FrozenFunction(function, self._warned)
@@ -69,7 +73,8 @@ class SceneContext:
         if not snapshot.state.same_kernels(self._state):
             self.invalidate()
             self.media = MediaKinds.of(snapshot.graph)
-        self.scene, self._state = snapshot.scene, snapshot.state
+        self._hold(snapshot.scene)
+        self._state = snapshot.state
         self.phase_volumes = phase_volumes(snapshot.graph)
 
     def detach(self) -> None:
@@ -77,4 +82,9 @@ class SceneContext:
 
         A scene owns its integrator, and Python cannot collect a cycle that runs through C++.
         """
-        self.scene = None
+        self._hold(None)
+
+    def _hold(self, scene: mi.Scene) -> None:
+        self.scene = scene
+        self.watched = SceneWithoutResponses(scene) if mi.is_spectral else scene
+        self._recordable = not (mi.is_spectral and scene and has_meter_with_response(scene))

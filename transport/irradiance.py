@@ -26,10 +26,12 @@ class Meters:
     position: mi.Point3f
     normal: mi.Vector3f
     medium: mi.MediumPtr
+    wavelengths: mi.Spectrum
 
     def record(self) -> mi.SurfaceInteraction3f:
         si = dr.zeros(mi.SurfaceInteraction3f)
         si.t, si.p, si.n, si.sh_frame = 0, self.position, self.normal, mi.Frame3f(self.normal)
+        si.wavelengths = self.wavelengths
         return si
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -11,6 +11,7 @@ from neural_radiosity.base.arrays import grey
 from neural_radiosity.nn.networks import tint
 
 from .lookups import LookupReservoir
+from .quadrature import Colours
 from .scatter import Bounce, Scatterer
 from .surface import has_lobe
 from .vertex import Vertex
@@ -69,12 +70,30 @@ class Layers:
     def total(self) -> mi.Spectrum:
         return self.unfiltered + sum(layer.radiance for layer in self.textured())
 
-    def scale(self, factor: mi.Spectrum) -> None:
-        self.unfiltered = self.unfiltered * factor
-        for layer in self.textured():
-            layer.radiance = layer.radiance * factor
-        if self.lookups is not None:
-            self.lookups.kept.weight = self.lookups.kept.weight * factor
+    def on_film(self, colours: Colours, weight: mi.Spectrum) -> list[Layers]:
+        """The layers times ``weight``, in each triple of the film's channels."""
+
+        def converted(layer: Layer) -> list[Layer]:
+            return list(
+                map(Layer, colours.triples(weight * layer.radiance), colours.albedos(layer.albedo))
+            )
+
+        lookups = self.lookups and replace(
+            self.lookups, kept=replace(self.lookups.kept, weight=weight * self.lookups.kept.weight)
+        )
+        layers = colours.triples(weight * self.unfiltered), *map(converted, self.textured())
+        return [
+            Layers(
+                unfiltered,
+                cached,
+                traced,
+                self.opaque,
+                self.gbuffer,
+                next(iter(medium), None),
+                lookups,
+            )
+            for unfiltered, cached, traced, *medium in zip(*layers, strict=True)
+        ]
 
 
 @dataclass

@@ -107,6 +107,7 @@ def interaction(
     collided = (hit.t < dr.inf) & (hit.shape == None) & (hit.instance == None) & active  # noqa: E711
     collision = dr.zeros(mi.SurfaceInteraction3f)
     collision.t, collision.p, collision.wi = hit.t, ray(hit.t), -ray.d
+    collision.wavelengths = ray.wavelengths
     collision.sh_frame = mi.Frame3f(*map(mi.Vector3f, ((1, 0, 0), (0, 1, 0), (0, 0, 1))))
     surface = hit.compute_surface_interaction(ray, mi.RayFlags.All, ~collided & active)
     return dr.select(collided, collision, surface)
@@ -149,7 +150,10 @@ def phase_value(
     medium: mi.MediumPtr, si: mi.SurfaceInteraction3f, outgoing: mi.Vector3f, active: mi.Bool
 ) -> tuple[mi.Spectrum, mi.Float]:
     """As ``BSDF.eval_pdf``."""
-    context, place = mi.PhaseFunctionContext(None), medium_point(si.p, si.wi, medium)
+    context, place = (
+        mi.PhaseFunctionContext(None),
+        medium_point(si.p, si.wi, si.wavelengths, medium),
+    )
     return medium.phase_function().eval_pdf(context, place, outgoing, active)
 
 
@@ -161,7 +165,10 @@ def phase_sample(
     active: mi.Bool,
 ) -> tuple[mi.BSDFSample3f, mi.Spectrum]:
     """As ``BSDF.sample``."""
-    context, place = mi.PhaseFunctionContext(None), medium_point(si.p, si.wi, medium)
+    context, place = (
+        mi.PhaseFunctionContext(None),
+        medium_point(si.p, si.wi, si.wavelengths, medium),
+    )
     sample, phase = dr.zeros(mi.BSDFSample3f), medium.phase_function()
     sample.wo, weight, sample.pdf = phase.sample(
         context, place, lobe_sample, direction_sample, active

@@ -8,6 +8,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.nn.channels import Channels
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.networks import tint
 
@@ -81,7 +82,9 @@ class PhotonMap:
     photons: mi.Float  # how many were sent
 
     @dr.syntax
-    def radiance(self, query: Query, active: mi.Bool, finest: int) -> mi.Spectrum:
+    def radiance(
+        self, channels: Channels, query: Query, active: mi.Bool, finest: int
+    ) -> mi.Spectrum:
         """A density estimate: Σ w Φ / Σ w A, over the eight nearest cells with trilinear weights w.
 
         Φ is a cell's sum, and A the area in which the surface's tangent plane cuts the cell.
@@ -103,4 +106,4 @@ class PhotonMap:
             area += weight * cross_section(normal, dr.dot(normal, point - center))
             corner += 1
         density = (light / (area * dr.square(self.cells.size / scale))) & lit
-        return tint(query) * mi.Spectrum(list(density)[: len(query.albedo)])
+        return tint(query) * channels.from_bands(density, query.wavelengths)

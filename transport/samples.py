@@ -13,7 +13,7 @@ class Dimension:
 
     EMITTER, DIRECTION, LOBE, ROULETTE, ALPHA, DISTANCE, LOOKUP = range(7)
     PATH_ROULETTE = 7  # of a path that is made of right-hand sides
-    PHOTON_AIM, PHOTON_ORIGIN, PHOTON_VIEWER = range(8, 11)
+    PHOTON_AIM, PHOTON_ORIGIN, PHOTON_VIEWER, WAVELENGTH = range(8, 12)
 
 
 def mix(key: mi.UInt32, salt: mi.UInt32 | int) -> mi.UInt32:

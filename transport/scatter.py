@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import where
+from neural_radiosity.base.arrays import masked, where
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.networks import Parts
@@ -193,7 +193,7 @@ class Scatterer:
         key = mix(*(dr.reinterpret_array(mi.UInt32, number) for number in emitter_sample))
         with dr.suspend_grad():
             passed = visibility(context, si, self.medium, sample.p, key, active)
-        return Parts((smooth * passed) & (passed > 0), (sharp * passed) & (passed > 0))
+        return Parts(masked(smooth * passed, passed > 0), masked(sharp * passed, passed > 0))
 
     def bounce(self, lobe: mi.Float, direction: mi.Point2f, active: mi.Bool) -> Bounce:
         """Sample a direction from the BSDF or from the guide, with the weight f cos / q."""

@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import where
+from neural_radiosity.base.arrays import finite_part, where
 
 from .context import SceneContext
 from .solution import GridBounds
@@ -74,7 +74,12 @@ def target_around(boxes: np.ndarray, bounds: GridBounds) -> Target:
 
 
 def emit(
-    scene: mi.Scene, emitter: mi.EmitterPtr, target: Target, aim: mi.Point2f, origin: mi.Point2f
+    scene: mi.Scene,
+    emitter: mi.EmitterPtr,
+    target: Target,
+    aim: mi.Point2f,
+    origin: mi.Point2f,
+    wavelengths: mi.Spectrum,
 ) -> tuple[mi.Ray3f, mi.Spectrum]:
     """A ray and its power. ``aim`` decides where it goes, and ``origin`` the point of the lamp.
 
@@ -84,12 +89,13 @@ def emit(
     distant = mi.has_flag(emitter.flags(), mi.EmitterFlags.Infinite)
     start, area = emitter.sample_position(0.0, origin, ~distant)
     direction = mi.warp.square_to_uniform_sphere(aim)
-    si = mi.SurfaceInteraction3f(start, dr.zeros(mi.Color0f))
+    si = mi.SurfaceInteraction3f(start, wavelengths)
     si.wi = si.to_local(direction)
     radiant = emitter.eval(si, on_shape) * dr.maximum(si.wi.z, 0) * area
 
     receiver = dr.zeros(mi.Interaction3f)
     receiver.p = dr.select(distant, target.center, start.p + target.radius * direction)
+    receiver.wavelengths = wavelengths
     towards, arriving = emitter.sample_direction(receiver, origin, ~on_shape)
     intensity = dr.select(on_shape, radiant, arriving * dr.square(target.radius))
     ray = si.spawn_ray(direction)
@@ -101,7 +107,9 @@ def emit(
     sunny &= ~scene.ray_test(mi.Ray3f(outside, towards.d), False, sunny)
     sunlight = (arriving * dr.square(2 * target.radius)) & sunny
     power = dr.select(distant, sunlight, dr.four_pi * intensity)
-    return dr.select(distant, mi.Ray3f(outside, -towards.d), ray), power & dr.isfinite(power)
+    return dr.select(distant, mi.Ray3f(outside, -towards.d, 0, wavelengths), ray), finite_part(
+        power
+    )
 
 
 def aim_at(emitter: mi.Emitter, target: Target, points: mi.Point3f) -> mi.Point2f:

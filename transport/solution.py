@@ -15,6 +15,7 @@ from neural_radiosity.base.frozen import shared_kernel
 from neural_radiosity.base.internals import array_type
 from neural_radiosity.nn import networks
 from neural_radiosity.nn.architecture import Architecture
+from neural_radiosity.nn.channels import Channels
 from neural_radiosity.nn.field import Evaluation, Query, Weights, contract
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.networks import Parts
@@ -76,6 +77,7 @@ class Solution:
     weights: Weights
     unit: mi.Float  # the scene's typical radiance; zero if there is nothing to learn
     photon_map: PhotonMap | None = None
+    channels: Channels = Channels()  # noqa: RUF009 (it is immutable)
     field: OwnField | None = None  # in place of the networks
 
     def with_field(self, field: OwnField) -> Solution:
@@ -99,14 +101,19 @@ class Solution:
         def evaluate(query: Query, active: mi.Bool) -> CachedRadiance:
             if self.field is None:
                 local, mlp = self.bounds.to_grid(query), "fused" if how == "shared" else how
-                parts = networks.radiance(self.architecture, self.weights, local, active, mlp)
+                parts = networks.radiance(
+                    self.architecture, self.weights, self.channels, local, active, mlp
+                )
             else:
                 parts = Parts(call_field(self.field, query.record, active), mi.Spectrum(0))
-            parts = Parts((parts.smooth * self.unit) & active, (parts.sharp * self.unit) & active)
+            unit = self.unit * self.channels.illuminant(query.wavelengths)
+            parts = Parts((parts.smooth * unit) & active, (parts.sharp * unit) & active)
             if self.photon_map is None:
                 return CachedRadiance(parts, mi.Spectrum(0))
             level = FINEST_LEVEL if how == "fused" else TRAINING_PHOTON_LEVEL
-            return CachedRadiance(parts, self.photon_map.radiance(query, active, level))
+            return CachedRadiance(
+                parts, self.photon_map.radiance(self.channels, query, active, level)
+            )
 
         if how == "shared":
             return shared_kernel(evaluate, query, active)
@@ -122,7 +129,9 @@ class Solution:
         local = self.bounds.to_grid(query)
         return networks.guide(self.architecture, self.weights, local, active, how)
 
-    def rows(self, parts: Parts) -> Any:
+    def rows(self, parts: Parts, query: Query) -> Any:
         """Both parts as one array, in units of the scene's typical radiance: what losses take."""
-        scale = dr.select(self.unit > 0, 1 / self.unit, 0)
+        scale = self.channels.relative(
+            dr.select(self.unit > 0, 1 / self.unit, 0), query.wavelengths
+        )
         return array_type("ArrayXf")([*(parts.smooth * scale), *(parts.sharp * scale)])

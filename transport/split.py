@@ -47,7 +47,7 @@ def query_at(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool
     collision = Query.nowhere()
     collision.position, collision.direction, collision.albedo = si.p, si.wi, mi.Spectrum(1)
     collision.glossy = mi.Float(float(context.features.anisotropic_media))
-    collision.in_medium = mi.Bool(True)
+    collision.in_medium, collision.wavelengths = mi.Bool(True), si.wavelengths
     query = dr.select(in_medium(context, si), collision, describe(si, active))
     query.record = mi.SurfaceInteraction3f(si) if context.own_field else None
     return query

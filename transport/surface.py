@@ -5,6 +5,7 @@ from __future__ import annotations
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.arrays import masked
 from neural_radiosity.nn.field import Query
 
 FAINT_PDF = 0.004  # the density of a diffuse lobe that gets 2% of the samples
@@ -49,10 +50,11 @@ def describe(si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
         normal=mi.Vector3f(normal),
         direction=si.to_world(si.wi),
         back=from_behind,
-        albedo=dr.clip(albedo, 0, 1) & (dr.isfinite(albedo) & ~black),
+        albedo=masked(dr.clip(albedo, 0, 1), dr.isfinite(albedo) & ~black),
         glossy=dr.select(matte | black, 0.0, 1.0),
         geometric_normal=mi.Vector3f(dr.mulsign(si.n, dr.dot(si.n, si.to_world(si.wi)))),
         in_medium=mi.Bool(False),
+        wavelengths=si.wavelengths,
     )
 
 

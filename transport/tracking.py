@@ -26,9 +26,12 @@ class Flight:
     transmittance: mi.Spectrum  # if no collision was asked for: as ``weight``, with less noise
 
 
-def medium_point(position: mi.Point3f, wi: mi.Vector3f, medium: mi.MediumPtr) -> mi.Interaction3f:
+def medium_point(
+    position: mi.Point3f, wi: mi.Vector3f, wavelengths: mi.Spectrum, medium: mi.MediumPtr
+) -> mi.Interaction3f:
     point = dr.zeros(mi.MediumInteraction3f)
     point.p, point.wi, point.medium, point.sh_frame = position, wi, medium, mi.Frame3f(wi)
+    point.wavelengths = wavelengths
     return point
 
 
@@ -38,7 +41,7 @@ def _coefficients(
     """sigma_s and sigma_t."""
     # A grid is read out of bounds at a point that is not finite, or whose index overflows.
     position = ray(t) & active & dr.isfinite(ray(t))
-    point = medium_point(position, -ray.d, medium)
+    point = medium_point(position, -ray.d, ray.wavelengths, medium)
     sigma_s, _, sigma_t = medium.get_scattering_coefficients(point, active)
     return sigma_s, sigma_t
 
@@ -75,7 +78,9 @@ def _track(
     inside, start, end = medium.intersect_aabb(ray)
     start = dr.maximum(start, 0)
     span = dr.minimum(end, ray.maxt) - start
-    majorant = dr.max(medium.get_majorant(medium_point(ray.o, -ray.d, medium), active))
+    majorant = dr.max(
+        medium.get_majorant(medium_point(ray.o, -ray.d, ray.wavelengths, medium), active)
+    )
     active = active & inside & (span > 0) & (majorant > 0)
     rate = dr.maximum(majorant, FEWEST_STEPS / (end - start))
     t, steps, key, control = mi.Float(0), mi.UInt32(0), mi.UInt32(key), mi.Spectrum(0)

@@ -9,7 +9,9 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.film.frame import render_frame
+from neural_radiosity.nn.channels import Channels
 from neural_radiosity.transport.layers import Layers
+from neural_radiosity.transport.quadrature import response_of
 from neural_radiosity.transport.samples import Samples
 
 
@@ -32,4 +34,4 @@ class Baseline:
             )
             return replace(Layers.black(opaque), unfiltered=radiance)
 
-        render_frame(shade, sensor, 0, spp)
+        render_frame(shade, sensor, response_of(sensor, Channels(), exact=False), 0, spp)

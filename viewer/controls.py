@@ -10,8 +10,14 @@ import numpy as np
 
 from neural_radiosity.base.images import for_display, from_display
 from neural_radiosity.scenes.graph import Node, distant_and_point_lights, shape_nodes
+from neural_radiosity.transport.quadrature import reflectance_colour
 
 MOST_CONTROLS = 48  # of each kind
+
+
+def _holds_coefficients(value: object) -> bool:
+    """Spectral variants keep an RGB colour as the coefficients of a spectrum."""
+    return mi.is_spectral and np.size(value) > 1
 
 
 class Control:
@@ -24,7 +30,13 @@ class Control:
 
 
 class Lamp(Control):
-    keys = r"(radiance|intensity|irradiance)\.(value|data)|(sun_|sky_)?scale"
+    keys = r"(radiance|intensity|irradiance)\.(value|data|(d65\.)?values)|(sun_|sky_)?scale"
+
+    def __init__(self, name: str, source: mi.Object) -> None:
+        super().__init__(name, source)
+        colours = [key for key in self.values if key.endswith(("value", "data"))]
+        for key in filter(lambda key: _holds_coefficients(self.values[key]), colours):
+            del self.values[key]
 
     def set(self, factor: float) -> None:
         """Relative to the scene file."""
@@ -37,15 +49,19 @@ class Material(Control):
 
     def colour(self) -> tuple[int, int, int]:
         """In 8-bit sRGB."""
-        linear = np.broadcast_to(np.ravel(next(iter(self.values.values()))), 3)
+        stored = value = next(iter(self.values.values()))
+        if _holds_coefficients(stored):
+            value = reflectance_colour(lambda wavelengths: mi.srgb_model_eval(stored, wavelengths))
+        linear = np.broadcast_to(np.ravel(value), 3)
         red, green, blue = np.rint(255 * for_display(linear)).astype(int).tolist()
         return red, green, blue
 
     def set(self, colour: Sequence[float]) -> None:
         linear = from_display(np.clip(np.nan_to_num(np.array(colour, float)) / 255, 0, 1))
+        stored = np.ravel(mi.srgb_model_fetch(linear.tolist())) if mi.is_spectral else linear
         # A material that was loaded as grey has one number only.
         self.parameters.update({
-            key: type(value)(linear.tolist() if np.size(value) == 3 else float(linear.mean()))
+            key: type(value)(stored.tolist() if np.size(value) == 3 else float(linear.mean()))
             for key, value in self.values.items()
         })  # fmt: skip
 

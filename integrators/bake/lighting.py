@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import as_rgb, grey, own_copy, take
+from neural_radiosity.base.arrays import own_copy, take
 from neural_radiosity.scenes.graph import Node
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.irradiance import Meters, direct_irradiance
 from neural_radiosity.transport.media import vacuum
+from neural_radiosity.transport.quadrature import response_of
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import describe, has_lobe
@@ -38,7 +40,7 @@ class Sites:
     back: mi.Bool
     shape: mi.ShapePtr
     face: mi.UInt32
-    texture: mi.Vector3f  # the mean of the texture that a viewer multiplies by, or zero
+    texture: mi.Float  # the mean of the texture that a viewer multiplies by, or zero
 
 
 def _hard_light(context: SceneContext, meters: Meters) -> mi.Spectrum:
@@ -55,7 +57,9 @@ def _hard_light(context: SceneContext, meters: Meters) -> mi.Spectrum:
     return dr.while_loop(start, lambda index, _: index < count, add)[1]
 
 
-def _light(context: SceneContext, solution: Solution, sites: Sites) -> mi.Vector3f:
+def _light(
+    context: SceneContext, solution: Solution, sites: Sites, wavelengths: mi.Spectrum
+) -> mi.Spectrum:
     sign, si = dr.select(sites.back, -1.0, 1.0), dr.zeros(mi.SurfaceInteraction3f)
     si.t, si.p, si.uv, si.shape, si.prim_index = (
         0,
@@ -64,6 +68,7 @@ def _light(context: SceneContext, solution: Solution, sites: Sites) -> mi.Vector
         sites.shape,
         sites.face,
     )
+    si.wavelengths = wavelengths
     si.n, si.sh_frame = sign * sites.face_normal, mi.Frame3f(sign * sites.normal)
     si.dp_du, si.dp_dv, si.wi = si.sh_frame.s, si.sh_frame.t, mi.Vector3f(0, 0, sign)
     query, diffuse = describe(si, mi.Bool(True)), has_lobe(si, mi.BSDFFlags.Diffuse)
@@ -71,9 +76,8 @@ def _light(context: SceneContext, solution: Solution, sites: Sites) -> mi.Vector
     # A viewer applies the opacity itself.
     masked = diffuse & has_lobe(si, mi.BSDFFlags.Null)
     query.albedo[masked] = si.bsdf().eval_diffuse_reflectance(si, masked)
-    textured = dr.max(sites.texture) > 0
-    mean = mi.Spectrum(sites.texture if len(query.albedo) == 3 else grey(sites.texture))
-    query.albedo[textured] = mean
+    textured = sites.texture > 0
+    query.albedo[textured] = mi.Spectrum(sites.texture)
 
     # Highlights move with the viewer and are left out, except on metal, which has nothing else.
     cached = solution.radiance(query, has_lobe(si, mi.BSDFFlags.Smooth))
@@ -81,10 +85,10 @@ def _light(context: SceneContext, solution: Solution, sites: Sites) -> mi.Vector
     if context.architecture.traces_lights():
         # Lifted, since a sphere's triangles lie inside it.
         lifted = sites.position + INSET * solution.bounds.radius * sites.face_normal
-        hard = _hard_light(context, Meters(lifted, sites.normal, vacuum()))
+        hard = _hard_light(context, Meters(lifted, sites.normal, vacuum(), wavelengths))
         light += (query.albedo * dr.inv_pi * hard) & diffuse
     light += si.emitter(context.scene).eval(si)
-    return as_rgb(dr.select(textured, light / mean, light))
+    return dr.select(textured, light / sites.texture, light)
 
 
 class VertexLighting:
@@ -99,11 +103,12 @@ class VertexLighting:
         scale: float,
     ) -> None:
         self.context, self.solution, self.scale = context, solution, scale
+        self.response = response_of(None, solution.channels)
         self.shapes = dr.zeros(mi.ShapePtr, len(parts))
         for index, part in enumerate(parts):
             dr.scatter(self.shapes, mi.ShapePtr(part.object), index)
         textures = (material.texture for material in materials)
-        self.means = np.array([x.mean() if x and x.has_colour else np.zeros(3) for x in textures])
+        self.means = np.array([x.mean() if x and x.has_colour else 0 for x in textures])
 
     def __call__(self, mesh: Triangles, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
         starts = range(0, len(vertices), VERTICES_PER_PASS)
@@ -129,7 +134,12 @@ class VertexLighting:
             own_copy(back) > 0,
             take(self.shapes, own_copy(part, mi.UInt32)),
             own_copy(own.origins[:, 1], mi.UInt32),
-            mi.Vector3f(columns(self.means[part])),
+            own_copy(self.means[part]),
         )
-        light = self.scale * np.array(_light(self.context, self.solution, sites)).T
+        light = (
+            self.scale
+            * np.array(
+                self.response.colour_of(partial(_light, self.context, self.solution, sites))
+            ).T
+        )
         return np.nan_to_num(np.broadcast_to(light, (len(vertices), 3)), posinf=0).clip(0)

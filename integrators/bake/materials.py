@@ -9,9 +9,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import as_rgb, own_copy
+from neural_radiosity.base.arrays import own_copy
+from neural_radiosity.nn.channels import Channels
 from neural_radiosity.scenes.fingerprint.probes import Prober
 from neural_radiosity.scenes.graph import Node
+from neural_radiosity.transport.quadrature import reflectance_colour, response_of
 from neural_radiosity.transport.surface import is_nearly_specular
 
 COLOURS = ("reflectance", "diffuse_reflectance", "base_color")  # a BSDF's main texture
@@ -26,9 +28,9 @@ class Texture:
     wrap: int
     has_colour: bool  # and not only opacity
 
-    def mean(self) -> np.ndarray:
+    def mean(self) -> float:
         weights = self.texels[..., 3:] + 1e-6
-        return (self.texels[..., :3] * weights).sum(axis=(0, 1)) / weights.sum() + 1e-4
+        return float((self.texels[..., :3] * weights).mean() / weights.mean() + 1e-4)
 
 
 @dataclass
@@ -45,10 +47,15 @@ def _find(bsdf: Node, names: tuple[str, ...]) -> list[Node]:
     return list(dict.fromkeys(each for each in found if each is not None))
 
 
+def _at(si: mi.SurfaceInteraction3f, wavelengths: mi.Spectrum) -> mi.SurfaceInteraction3f:
+    si.wavelengths = wavelengths
+    return si
+
+
 def _evaluate(colour: Node | None, opacity: Node | None, uv: np.ndarray) -> np.ndarray:
     si = dr.zeros(mi.SurfaceInteraction3f)
     si.uv = mi.Point2f(own_copy(uv[0]), own_copy(uv[1]))
-    rgb = as_rgb(colour.object.eval(si)) if colour else mi.Vector3f(1)
+    rgb = reflectance_colour(lambda x: colour.object.eval(_at(si, x))) if colour else mi.Vector3f(1)
     rows = mi.Vector4f(*rgb, opacity.object.eval_1(si) if opacity else 1) + 0 * si.uv.x
     return np.clip(np.array(rows).T, 0, 1)
 
@@ -91,8 +98,10 @@ def material_of(shape: Node) -> Material:
             if lobes & flags.Transmission:
                 return Material("glass", roughness=roughness)
             si.wi = mi.Vector3f(0, 0, 1)
-            _, weight = bsdf.sample(mi.BSDFContext(), si, 0.5, mi.Point2f(0.5))
-            colour = np.array(as_rgb(weight)).mean(axis=1).clip(0, 1)
+            weight = reflectance_colour(
+                lambda x: bsdf.sample(mi.BSDFContext(), _at(si, x), 0.5, mi.Point2f(0.5))[1]
+            )
+            colour = np.array(weight).mean(axis=1).clip(0, 1)
             return Material("mirror", tuple(colour.tolist()), roughness)
 
     # Other colours, such as those of blends, volumes and lamps, are left to the vertices.
@@ -113,6 +122,7 @@ def sky_material(sky: mi.Emitter, exposure: float) -> Material:
     si = dr.zeros(mi.SurfaceInteraction3f)
     outward = np.cos(phi) * np.sin(theta), np.sin(phi) * np.sin(theta), np.cos(theta)
     si.wi = -mi.Vector3f([own_copy(x.ravel()) for x in outward])
-    texels = mi.Vector4f(*as_rgb(sky.eval(si)) * 2**exposure, 1) + 0 * si.wi.x
+    radiance = response_of(None, Channels()).colour_of(lambda x: sky.eval(_at(si, x)))
+    texels = mi.Vector4f(*radiance * 2**exposure, 1) + 0 * si.wi.x
     texels = np.clip(np.array(texels).T, 0, 1).reshape(height, width, 4)
     return Material("baked", texture=Texture(texels, np.eye(3), CLAMP, True))

@@ -26,10 +26,10 @@ NORMAL_SPREAD = 0.2  # the difference of normals from which pixels count as unli
 FIRST_SHARE, SMALL_PICTURE, LARGEST_FIRST_SHARE = 1 / 8, 2**15, 1 / 2
 
 
-def first_round(spp: int, pixels: int) -> int:
-    """The samples that each of a film's ``pixels`` gets: an even number, and at least two."""
+def first_round(spp: int, pixels: int, unit: int = 2) -> int:
+    """The samples that each of a film's ``pixels`` gets: a multiple of ``unit``."""
     share = min(FIRST_SHARE * max(1, SMALL_PICTURE / pixels), LARGEST_FIRST_SHARE)
-    return 2 * max(1, int(spp * share / 2))
+    return unit * max(1, int(spp * share / unit))
 
 
 def variances(raster: Raster, moments: PixelMoments) -> mi.Float:
@@ -73,9 +73,9 @@ def variances(raster: Raster, moments: PixelMoments) -> mi.Float:
     return dr.select(shown > 0, shown, 0)
 
 
-def allocate(shown: mi.Float, first: int, spp: int) -> SampleLayout:
+def allocate(shown: mi.Float, first: int, spp: int, unit: int = 2) -> SampleLayout:
     """A second round, after which pixels have up to ``spp`` samples on average."""
-    size = max(2, first // 4 * 2)
+    size = unit * max(1, first // (2 * unit))
     whole, taken = (dr.opaque(mi.Float, x / size) for x in (spp, first))
     share = dr.minimum(dr.power(shown / FULL_VARIANCE, GROWTH), MOST_SHARE)
     wanted = dr.maximum(whole * share - taken, 0)

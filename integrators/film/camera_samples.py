@@ -11,6 +11,7 @@ import mitsuba as mi
 
 from neural_radiosity.base.internals import array_type
 from neural_radiosity.transport.layers import Layers
+from neural_radiosity.transport.quadrature import Colours, Response
 from neural_radiosity.transport.samples import Samples
 
 from .raster import Rectangle
@@ -35,8 +36,8 @@ class SampleLayout:
         self.is_first, self.earlier = earlier == 0, dr.opaque(mi.UInt32, earlier)
         self.size, self.starts, self.counts = size, starts, counts
         self._size = dr.opaque(mi.UInt32, size)  # so that one kernel serves every sample count
-        self._lane = dr.arange(mi.UInt32, len(owners) * size)
-        self.pixel = dr.gather(mi.UInt32, owners, self._lane // self._size)  # of each sample
+        self.lane = dr.arange(mi.UInt32, len(owners) * size)
+        self.pixel = dr.gather(mi.UInt32, owners, self.lane // self._size)  # of each sample
         dr.eval(self.pixel)
 
     @staticmethod
@@ -52,7 +53,7 @@ class SampleLayout:
         return self.counts * self._size
 
     def samples(self, seed: mi.UInt32) -> Samples:
-        index = self._lane - self.per_sample(self.starts) * self._size
+        index = self.lane - self.per_sample(self.starts) * self._size
         count, earlier = self.per_sample(self.sample_counts()), self.earlier
         samples = Samples.member(seed, self.pixel, earlier + index, count)
         samples.stride = dr.select(earlier + count < ORDERED_FROM, 0, samples.stride)
@@ -83,16 +84,22 @@ PIXEL, APERTURE, TIME = range(3)  # the dimensions of a camera sample
 
 @dataclass
 class CameraSamples:
-    """Finished samples, placed relative to their band."""
+    """Finished samples, placed relative to their band, in one triple of the film's channels."""
 
     layout: SampleLayout
     position: mi.Point2f
     light: Layers
+    colours: Colours | None = None
 
 
 def trace_band(
-    shade: Shader, sensor: mi.Sensor, band: Rectangle, layout: SampleLayout, seed: mi.UInt32
-) -> CameraSamples:
+    shade: Shader,
+    sensor: mi.Sensor,
+    response: Response,
+    band: Rectangle,
+    layout: SampleLayout,
+    seed: mi.UInt32,
+) -> list[CameraSamples]:
     film = sensor.film()
     left, top, width = (
         dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width)
@@ -116,6 +123,7 @@ def trace_band(
     position = corner if film.rfilter().is_box_filter() else jittered
     if not film.rfilter().is_box_filter():
         dr.schedule(position)
-    light = shade(mi.Ray3f(ray), samples)
-    light.scale(weight)
-    return CameraSamples(layout, position, light)
+    colours, ray = response.colours(samples.key, layout.lane, layout.size), mi.Ray3f(ray)
+    ray.wavelengths = colours.wavelengths
+    triples = shade(ray, samples).on_film(colours, response.geometric_weight(weight))
+    return [CameraSamples(layout, position, light, colours) for light in triples]

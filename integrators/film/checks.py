@@ -7,7 +7,7 @@ from collections.abc import Callable
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import as_rgb, take
+from neural_radiosity.base.arrays import take
 from neural_radiosity.transport.lookups import LookupReservoir
 from neural_radiosity.transport.samples import Samples, mix
 
@@ -44,14 +44,14 @@ def _samples(first: CameraSamples, band: Rectangle, count: mi.UInt32, seed: mi.U
 
 def check_band(
     check: Checker, first: CameraSamples, band: Rectangle, spp: int, seed: mi.UInt32
-) -> list[mi.Float]:
+) -> list[list[mi.Float]]:
     """Check the lookups of the ``first`` round of a frame that has ``spp`` samples.
 
-    Returns rows of sums for each pixel: the number of lookups, and then the colour and its square,
-    of the first term and of all later ones.
+    For each triple of channels, returns rows of sums by pixel: the number of lookups, and then the
+    colour and its square, of the first term and of all later ones.
     """
     bounces, lookups = 1 if spp < 2 * FEWEST_TO_CHECK else 2, first.light.lookups
-    assert lookups is not None
+    assert lookups is not None and first.colours is not None
     count, lane = dr.opaque(mi.UInt32, bounces), dr.arange(mi.UInt32, len(first.layout.pixel))
     near, lookups = check(lookups, _samples(first, band, count, seed), count)
 
@@ -71,5 +71,8 @@ def check_band(
         for total, channel in zip(far, light, strict=True):
             dr.scatter_add(total, channel, lane, mode=dr.ReduceMode.NoConflicts)
         dr.eval(far)
-    rows = [row for x in map(as_rgb, (near, far)) for row in (*x, dr.squared_norm(x))]
-    return [mi.Float(first.layout.sample_counts()), *first.layout.sums(rows)]
+    count = mi.Float(first.layout.sample_counts())
+    return [
+        [count, *first.layout.sums([row for x in terms for row in (*x, dr.squared_norm(x))])]
+        for terms in zip(*map(first.colours.triples, (near, far)), strict=True)
+    ]

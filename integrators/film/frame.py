@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.errors import warn
+from neural_radiosity.transport.quadrature import Response
 from neural_radiosity.transport.samples import mix
 
 from .adaptive import allocate, first_round, variances
@@ -72,18 +73,28 @@ def passes(area: Rectangle, spp: int) -> Iterator[tuple[Rectangle, int]]:
 
 
 def take_rounds(
-    shade: Shader, sensor: mi.Sensor, band: Rectangle, spp: int, seed: mi.UInt32, adaptive: bool
-) -> tuple[list[CameraSamples], PixelMoments | None]:
-    """The samples of a band: one even round, or two and their moments."""
-    count = first_round(spp, dr.prod(sensor.film().size())) if adaptive else spp
+    shade: Shader,
+    sensor: mi.Sensor,
+    response: Response,
+    band: Rectangle,
+    spp: int,
+    seed: mi.UInt32,
+    adaptive: bool,
+) -> list[tuple[list[CameraSamples], PixelMoments | None]]:
+    """The samples of a band, by triple of channels: one even round, or two and their moments."""
+    unit, raster = response.fewest_samples, Raster.of(band.width, band.height)
+    count = first_round(spp, dr.prod(sensor.film().size()), unit) if adaptive else spp
     even = SampleLayout.one_each(band.width * band.height, count)
-    first = trace_band(shade, sensor, band, even, seed)
+    first = trace_band(shade, sensor, response, band, even, seed)
     if not adaptive:
-        return [first], None
-    moments = PixelMoments.of(first)
-    layout = allocate(variances(Raster.of(band.width, band.height), moments), count, spp)
-    second = trace_band(shade, sensor, band, layout, seed)
-    return [first, second], moments + PixelMoments.of(second)
+        return [([each], None) for each in first]
+    moments = list(map(PixelMoments.of, first))
+    shown = sum(variances(raster, each) for each in moments) / len(moments)
+    second = trace_band(shade, sensor, response, band, allocate(shown, count, spp, unit), seed)
+    return [
+        ([a, b], known + PixelMoments.of(b))
+        for a, b, known in zip(first, second, moments, strict=True)
+    ]
 
 
 def _return_spare_memory(film: mi.Film) -> None:
@@ -105,6 +116,7 @@ def _warn_if_too_poor(errors: list[np.ndarray], spp: int) -> None:
 def render_frame(
     shade: Shader,
     sensor: mi.Sensor,
+    response: Response,
     seed: int | mi.UInt32,
     spp: int,
     check: Checker | None = None,
@@ -122,23 +134,29 @@ def render_frame(
     count = sum(len(list(passes(area, spp))) for _, area, _ in strips(film, filtered))
     bar = tqdm(desc="Rendering", total=count, unit="pass", delay=2) if progress else None
     for part, area, weights in strips(film, filtered):
-        tile = FilmTile(film, area.grown(film.rfilter().border_size()), channels)
+        padded = area.grown(film.rfilter().border_size())
+        tiles = [FilmTile(film, padded) for _ in range(0, response.channels, 3)]
         for band, band_spp in passes(area, spp):
             if number:
                 dr.sync_thread()  # or queued passes would hold their buffers all at once
             band_seed, number = mix(key, dr.opaque(mi.UInt32, number)), number + 1
-            rounds, moments = take_rounds(shade, sensor, band, band_spp, band_seed, filtered)
-            tile.add(band, band_spp, rounds, moments)
+            taken = take_rounds(shade, sensor, response, band, band_spp, band_seed, filtered)
+            for index, tile in enumerate(tiles):
+                tile.add(band, band_spp, *taken[index])
             if check is not None and spp >= FEWEST_TO_CHECK:
-                tile.add_checks(band, check_band(check, rounds[0], band, spp, band_seed))
-            del rounds, moments
+                for index, rows in enumerate(
+                    check_band(check, taken[0][0][0], band, spp, band_seed)
+                ):
+                    tiles[index].add_checks(band, rows)
+            del taken
             if bar is not None:
                 bar.update()
         _return_spare_memory(film)
-        if (error := tile.finish()) is not None:
-            errors.append(np.array(error)[::7])  # a sample is enough for a quantile
-        tile.add_to(total, window, part, weights)
-        del tile
+        for index, tile in enumerate(tiles):
+            if (error := tile.finish()) is not None:
+                errors.append(np.array(error)[::7])  # a sample is enough for a quantile
+            tile.add_to(total, window, part, weights, index)
+        del tile, tiles
         _return_spare_memory(film)
     if bar is not None:
         bar.close()

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import as_rgb
 from neural_radiosity.transport.layers import GBuffer
 
 from .camera_samples import CameraSamples
@@ -40,14 +39,14 @@ class PixelMoments:
 
     @staticmethod
     def of(samples: CameraSamples) -> PixelMoments:
-        def moments(radiance: mi.Spectrum) -> list[mi.Float]:
-            return [*as_rgb(radiance), dr.squared_norm(as_rgb(radiance))]
+        def moments(radiance: mi.Vector3f) -> list[mi.Float]:
+            return [*radiance, dr.squared_norm(radiance)]
 
         light = samples.light
         rows = [dr.select(light.opaque, 1.0, 0.0), *light.gbuffer.normal, light.gbuffer.distance]
         rows += moments(light.visible())
         for layer in light.textured():
-            rows += [*moments(layer.radiance), *as_rgb(layer.albedo)]
+            rows += [*moments(layer.radiance), *layer.albedo]
         return PixelMoments([mi.Float(samples.layout.sample_counts()), *samples.layout.sums(rows)])
 
     def __add__(self, other: PixelMoments) -> PixelMoments:

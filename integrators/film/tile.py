@@ -7,7 +7,6 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import as_rgb
 from neural_radiosity.base.internals import array_type
 
 from .camera_samples import CameraSamples
@@ -17,10 +16,15 @@ from .reconstruction import reconstruct
 
 
 class FilmTile:
-    """Weighted sums for each pixel of ``area``: the film's channels, then the noisy layers'."""
+    """Sums for each pixel of ``area``: three colours, alpha, the weight, the noisy layers."""
 
-    def __init__(self, film: mi.Film, area: Rectangle, channels: int) -> None:
-        self.film, self.area, self.channels = film, area, channels
+    def __init__(self, film: mi.Film, area: Rectangle) -> None:
+        self.film, self.area, self.has_alpha = (
+            film,
+            area,
+            mi.has_flag(film.flags(), mi.FilmFlags.Alpha),
+        )
+        self.channels = 4 + self.has_alpha
         self.sums: list[mi.Float] = []
         self.moments: list[mi.Float] = []
         self.checks: list[mi.Float] = []
@@ -46,10 +50,9 @@ class FilmTile:
     def add_checks(self, band: Rectangle, rows: list[mi.Float]) -> None:
         self._accumulate(self.checks, band, rows)
 
-    def _row(self, colour: mi.Spectrum, alpha: mi.Float, layers: list[mi.Spectrum]) -> Any:
-        has_alpha = mi.has_flag(self.film.flags(), mi.FilmFlags.Alpha)
-        values = [*as_rgb(colour), *[alpha] * has_alpha, mi.Float(1)]
-        return array_type("ArrayXf")(values + [each for layer in layers for each in as_rgb(layer)])
+    def _row(self, colour: mi.Vector3f, alpha: mi.Float, layers: list[mi.Vector3f]) -> Any:
+        values = [*colour, *[alpha] * self.has_alpha, mi.Float(1)]
+        return array_type("ArrayXf")(values + [each for layer in layers for each in layer])
 
     def _values(self, samples: CameraSamples, layered: bool) -> Any:
         light, alpha = samples.light, dr.select(samples.light.opaque, 1.0, 0.0)
@@ -97,10 +100,17 @@ class FilmTile:
         dr.eval(self.sums, error)
         return error
 
-    def add_to(self, image: mi.Float, window: Rectangle, part: Rectangle, shares: mi.Float) -> None:
+    def add_to(
+        self, image: mi.Float, window: Rectangle, part: Rectangle, shares: mi.Float, triple: int
+    ) -> None:
         """Add ``shares`` of ``part`` to ``image``, which has the film's channels for ``window``."""
-        source, target = part.lanes_in(self.area), part.lanes_in(window) * self.channels
-        for channel, values in enumerate(self.sums):
-            weighted = shares * dr.gather(mi.Float, values, source)
-            dr.scatter_add(image, weighted, target + channel, mode=dr.ReduceMode.NoConflicts)
+        channels = len(image) // (window.width * window.height)
+        colours = channels - (self.channels - 3)
+        targets = dict(enumerate(range(3 * triple, min(3 * triple + 3, colours))))
+        if triple == 0:  # it brings alpha and the weight too
+            targets |= dict(enumerate(range(colours, channels), 3))
+        source, first = part.lanes_in(self.area), part.lanes_in(window) * channels
+        for own, target in targets.items():
+            weighted = shares * dr.gather(mi.Float, self.sums[own], source)
+            dr.scatter_add(image, weighted, first + target, mode=dr.ReduceMode.NoConflicts)
         dr.eval(image)

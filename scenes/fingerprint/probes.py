@@ -38,6 +38,8 @@ class Prober:
         ring = np.sqrt(1 - height**2)
         self.directions = np.array([ring * np.cos(angle), ring * np.sin(angle), height], np.float32)
         si.wi = mi.Vector3f(_points(self.directions))
+        if mi.is_spectral:
+            si.wavelengths = mi.Spectrum([360 + 117.5 * (i + u[7]) for i in range(4)])
 
     def digest(self, source: mi.Object) -> np.ndarray:
         with dr.suspend_grad():
@@ -76,13 +78,14 @@ class Prober:
         matrix = np.array(emitter.world_transform().matrix, np.float64).reshape(4, 4)
         distance = 1 + np.linalg.norm(matrix[:3, 3])
         receiver = dr.zeros(mi.Interaction3f)
+        receiver.wavelengths = self.si.wavelengths
         receiver.p = _points(distance * matrix[:3, :3] @ local + matrix[:3, 3:])
         sample, weight = emitter.sample_direction(receiver, mi.Point2f(*self.uniform[5:7]), True)
         return [*_relative(weight), *sample.d]
 
     def _probe_volume(self, volume: mi.Volume) -> list[mi.Float]:
         place = dr.zeros(mi.Interaction3f)
-        place.p = _points(self._around(volume.bbox()))
+        place.p, place.wavelengths = _points(self._around(volume.bbox())), self.si.wavelengths
         if volume.channel_count() == 6:  # the matrix of a microflake distribution
             return list(volume.eval_6(place, True))
         return _relative(volume.eval(place, True))

@@ -13,7 +13,8 @@ from neural_radiosity.cli.sensor_files import read_sensors
 
 UP = np.array([0.0, 1, 0])
 SCENE = """<scene version="3.0.0">
-<emitter type="point"><point name="position" value="0, 2, 0"/><rgb name="intensity" value="10"/></emitter>
+<emitter type="point">
+<point name="position" value="0, 2, 0"/><rgb name="intensity" value="10"/></emitter>
 <shape type="rectangle">
   <transform name="to_world"><scale x="2" y="1"/><rotate x="1" angle="-90"/></transform>
 </shape></scene>"""

@@ -100,7 +100,7 @@ trainer.step()
 
 @pytest.mark.parametrize(
     ("variant", "reason"),
-    [("scalar_rgb", "differentiation"), ("llvm_ad_spectral", "spectral radiance"),
+    [("scalar_rgb", "differentiation"), ("llvm_ad_spectral_polarized", "polarization"),
      ("llvm_ad_mono_polarized", "polarization")],
 )  # fmt: skip
 def test_unserved_variants_are_refused_with_one_that_works(variant, reason):

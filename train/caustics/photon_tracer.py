@@ -10,7 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import as_rgb, grey, own_copy
+from neural_radiosity.base.arrays import finite_part, grey, own_copy
 from neural_radiosity.base.frozen import shared_kernel
 from neural_radiosity.nn.networks import tint
 from neural_radiosity.transport.context import SceneContext
@@ -66,7 +66,8 @@ def _start(
     emitter = dr.gather(mi.EmitterPtr, context.scene.emitters_dr(), batch.lamp)
     aim = batch.corner + batch.side * samples.square(Dimension.PHOTON_AIM)
     origin = samples.square(Dimension.PHOTON_ORIGIN)
-    ray, power = emit(context.scene, emitter, batch.target, aim, origin)
+    wavelengths = context.channels.sample(samples.line(Dimension.WAVELENGTH))
+    ray, power = emit(context.scene, emitter, batch.target, aim, origin, wavelengths)
     medium = vacuum()
     if context.features.media:
         medium = medium_around(context.scene, ray.o, batch.eye.position, batch.eye.medium)
@@ -112,10 +113,12 @@ def trace_photons(context: SceneContext, batch: PhotonBatch, number: mi.UInt32) 
     query, arrival = incident.query, incident.arrival
     reflected, behind = _reflected(context, arrival, samples.square(Dimension.PHOTON_VIEWER))
     # Black parts of a texture still need light, or they would darken the cells that they share.
-    light = power * dr.select(tint(query) > 1e-3, reflected / tint(query), dr.inv_pi)
-    light &= arrival.deflected & ~query.in_medium & dr.isfinite(light)
+    light = finite_part(power * dr.select(tint(query) > 1e-3, reflected / tint(query), dr.inv_pi))
+    light &= arrival.deflected & ~query.in_medium
     normal = dr.select(behind, -query.geometric_normal, query.geometric_normal)
-    hits = PhotonHits(query.position, normal, as_rgb(light), grey(power & dr.isfinite(power)))
+    power = context.channels.relative(finite_part(power), query.wavelengths)
+    bands = context.channels.to_bands(light, query.wavelengths)
+    hits = PhotonHits(query.position, normal, bands, grey(power))
     dr.eval(hits)
     return hits
 

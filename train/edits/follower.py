@@ -9,9 +9,9 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import take
-from neural_radiosity.base.backend import channel_count
+from neural_radiosity.base.arrays import own_copy, take
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.nn.channels import channel_count, gain_count
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import GAIN
 from neural_radiosity.scenes.fingerprint.current import Fingerprint, differences
@@ -47,11 +47,10 @@ FAINTEST_CHANNEL = 0.05  # of the mean; bounds the weight that the loss gives to
 KEPT_STATES = 3  # from before large edits: the first, and the latest others
 
 
-def channel_balance(colour: np.ndarray) -> mi.Spectrum:
+def channel_balance(colour: np.ndarray) -> mi.Float:
     """Factors with which the loss sees this colour as white. It would neglect a faint channel."""
-    balance = mi.Spectrum((1 / np.maximum(colour / colour.mean(), FAINTEST_CHANNEL)).tolist())
-    dr.make_opaque(balance)
-    return balance
+    factors = 1 / np.maximum(colour / colour.mean(), FAINTEST_CHANNEL)
+    return own_copy(factors)
 
 
 @dataclass
@@ -61,7 +60,7 @@ class KeptState:
     fingerprint: Fingerprint
     solution: Solution
     optimizer: dict[str, Any]
-    balance: mi.Spectrum
+    balance: mi.Float
     residual: np.ndarray  # at the many probes
     ratios: np.ndarray | float  # to the path-traced reference, by channel
 
@@ -70,7 +69,10 @@ class EditFollower:
     def __init__(self, setup: Setup, optimizer: Optimizer) -> None:
         self.setup, self.optimizer, self.context = setup, optimizer, setup.context
         self.digests, self.fingerprint = setup.digests, setup.fingerprint
-        self.catch_up, self.balance = CatchUp(), channel_balance(np.ones(channel_count()))
+        self.catch_up, self.balance = (
+            CatchUp(),
+            channel_balance(np.ones(gain_count(channel_count()))),
+        )
         self.kept: list[KeptState] = []
         self.region: ChangedRegion | None = None
         self.errors: list[float] = []  # that were measured in it, round by round
@@ -185,10 +187,13 @@ class EditFollower:
 
     def _notice_large_edit(self, latest: KeptState, moved: bool) -> Solution:
         """Go on from the kept state that is nearest to the edited scene."""
+        self.setup.measure_lamps()
         photons, photon_map = self.setup.photons, latest.solution.photon_map
         photon_map = photons.first_map if photons.restart(moved) else photon_map
         self.many, self.probed = self._probes(MANY_PROBES), self.fingerprint
-        self._retrace(replace(latest.solution, photon_map=photon_map), moved)
+        self._retrace(
+            replace(latest.solution, photon_map=photon_map, channels=self.context.channels), moved
+        )
         for state in self.kept:
             if not differences(state.fingerprint, self.fingerprint):  # the edits were undone
                 self.optimizer.restore(state.optimizer, state.solution.weights)
@@ -234,7 +239,9 @@ class EditFollower:
 
     def _rescaled(self, solution: Solution, ratios: np.ndarray | float) -> Solution:
         """``solution``, with these ``ratios`` to the reference. For a dimmed lamp, that is all."""
-        solution = replace(solution, unit=self.setup.reference.unit())
+        solution = replace(
+            solution, unit=self.setup.reference.unit(), channels=self.context.channels
+        )
         if GAIN not in solution.weights or solution.unit[0] == 0:
             return solution
         gain = np.array(solution.weights[GAIN]) - np.log(

@@ -76,8 +76,10 @@ def _trace(context: SceneContext, rays: Rays, count: int, seed: mi.UInt32) -> Re
 def _residual(context: SceneContext, probes: ResidualProbes, solution: Solution) -> Any:
     incident = probes.rhs.incident
     cached = solution.radiance(incident.query, incident.found(), "shared").total()
-    lhs = solution.rows(solution.radiance(probes.query, probes.active, "shared").network)
-    samples = solution.rows(probes.rhs.value(cached)) - lhs
+    lhs = solution.rows(
+        solution.radiance(probes.query, probes.active, "shared").network, probes.query
+    )
+    samples = solution.rows(probes.rhs.value(cached), probes.query) - lhs
     channels = len(samples) // 2
     residual = (samples[:channels] + samples[channels:]) / (level(lhs) + DARKNESS)
     residual &= probes.active & dr.isfinite(residual)

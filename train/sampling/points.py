@@ -21,7 +21,7 @@ from neural_radiosity.transport.rhs import (
     follow_specular_chain,
     sample_rhs,
 )
-from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.scatter import Bounce, Guide
 from neural_radiosity.transport.split import is_scattering, is_uncached
 from neural_radiosity.transport.surface import describe, diffuse_share
@@ -73,7 +73,8 @@ class Points:
 def first_cached_vertex(context: SceneContext, rays: Rays, seed: mi.UInt32) -> Incident:
     """Where each ray first meets something that the cache serves, behind any mirrors and glass."""
     samples = Samples.grouped(seed, dr.arange(mi.UInt32, dr.width(rays)))
-    bounce = Bounce.along(mi.Ray3f(rays.origin, rays.direction), rays.medium)
+    wavelengths = context.channels.sample(samples.line(Dimension.WAVELENGTH))
+    bounce = Bounce.along(mi.Ray3f(rays.origin, rays.direction, 0, wavelengths), rays.medium)
     return follow_specular_chain(context, bounce, samples, dr.any(rays.direction != 0))
 
 
@@ -111,7 +112,8 @@ def uniform_points(
     # A short ray down the normal fills in what a position sample lacks, such as tangents.
     up = dr.mulsign(mi.Vector3f(point.n), dr.dot(direction, point.n))
     height = (1 + dr.max(dr.abs(point.p))) * mi.math.RayEpsilon
-    si = context.scene.ray_intersect(mi.Ray3f(point.p + up * height, -up))
+    wavelengths = context.channels.sample(samples.line(Dimension.WAVELENGTH))
+    si = context.scene.ray_intersect(mi.Ray3f(point.p + up * height, -up, 0, wavelengths))
     si.wi = si.to_local(direction)
     active = is_scattering(context, si) & ~is_uncached(context, si)
     return Points(si, vacuum(), active, describe(si, active), diffuse_share(si), seed)

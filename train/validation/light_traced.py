@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import grey, own_copy, take
+from neural_radiosity.base.arrays import finite_part, grey, own_copy, take
 from neural_radiosity.train.caustics.photon_tracer import PhotonBatch, emit_photons
 from neural_radiosity.train.sampling.detail import resample
 from neural_radiosity.train.sampling.points import Points, cast
@@ -38,7 +38,7 @@ def _bounce(
 
     rhs = points.scatter(context, Samples.grouped(points.seed, dr.arange(mi.UInt32, PATHS)))
     power = power * rhs.throughput() * dr.square(rhs.bounce.eta * rhs.incident.arrival.eta)
-    return sent, Points.found_by(context, rhs.incident, points.seed), power & dr.isfinite(power)
+    return sent, Points.found_by(context, rhs.incident, points.seed), finite_part(power)
 
 
 def _from_lamps(context: SceneContext, near: mi.Float, batch: PhotonBatch) -> np.ndarray:

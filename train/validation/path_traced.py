@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import grey, own_copy, take
+from neural_radiosity.base.arrays import finite_part, grey, own_copy, take
 from neural_radiosity.nn.field import Query
 from neural_radiosity.train.sampling.points import Points, cast
 from neural_radiosity.train.sampling.starting_rays import Rays
@@ -46,7 +46,8 @@ def _extend(context: SceneContext, solution: Solution, paths: Paths, roulette: m
     if solution.photon_map is not None:
         caustic = solution.radiance(rhs.incident.query, rhs.incident.found(), "shared").caustic
     light = paths.throughput * rhs.value(caustic).total()
-    radiance = paths.radiance + (light & dr.isfinite(light))
+    light = context.channels.relative(light, points.query.wavelengths)
+    radiance = paths.radiance + finite_part(light)
     collisions = paths.collisions + (grey(paths.throughput) & inside)
 
     throughput = paths.throughput * rhs.throughput()
@@ -126,14 +127,18 @@ class Reference:
     def _compared(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Cached and traced radiance, by channel and point, relative to the cached."""
         radiance = solution.radiance(self.query, self.active, "shared").network.total()
+        radiance = solution.channels.relative(radiance, self.query.wavelengths)
         cached = np.maximum(np.array(radiance, np.float64), 0)
         # Weights that do not depend on the paths' noise keep their ratio unbiased.
         weight = 1 / (cached.mean(axis=0) + self.typical_radiance + 1e-30)
         return weight * cached, weight * self.radiance
 
     def ratios(self, solution: Solution) -> np.ndarray:
-        """The cache's radiance over the traced one, in each channel."""
-        cached, traced = (side.sum(axis=1) + 1e-12 for side in self._compared(solution))
+        """The cache's radiance over the traced one, for each entry of the gain."""
+        cached, traced = (
+            solution.channels.pooled(side, self.query.wavelengths) + 1e-12
+            for side in self._compared(solution)
+        )
         return cached / traced
 
     def brightness(self, solution: Solution) -> tuple[float, float]:
