@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import drjit as dr
@@ -14,6 +15,25 @@ from .errors import NeuralRadiosityError
 from .files import PathLike, replacing, require_writable
 
 IMAGE_SUFFIXES = (".exr", ".png")
+
+
+@dataclass(frozen=True)
+class ToneMap:
+    """What happens to radiance before it is clipped and encoded as sRGB."""
+
+    exposure: float = 0.0  # in stops
+    filmic: bool = False
+
+    def __call__(self, radiance: np.ndarray) -> np.ndarray:
+        x = radiance * np.float32(2**self.exposure)
+        if not self.filmic:
+            return x
+        # Narkowicz's (2016) fit of the ACES curve, which rolls highlights off.
+        x = np.clip(0.6 * x, 0, 1e4)
+        return x * (2.51 * x + 0.03) / (x * (2.43 * x + 0.59) + 0.14)
+
+
+LINEAR = ToneMap()
 
 
 def require_image_path(path: PathLike, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> None:
@@ -40,13 +60,19 @@ def read_image(path: PathLike) -> mi.Bitmap:
         return mi.Bitmap(str(path))
 
 
-def write_image(path: PathLike, image: mi.Bitmap | mi.TensorXf | np.ndarray) -> None:
-    """Linear EXR or 8-bit sRGB PNG, by the path's suffix."""
+def write_image(
+    path: PathLike, image: mi.Bitmap | mi.TensorXf | np.ndarray, tone_map: ToneMap = LINEAR
+) -> None:
+    """Linear EXR, or tone-mapped 8-bit sRGB PNG, by the path's suffix."""
     require_image_path(path)
     bitmap = image if isinstance(image, mi.Bitmap) else mi.Bitmap(np.array(image, np.float32))
     if is_png := Path(path).suffix.lower() == ".png":
         bitmap = bitmap.split()[0][1]
         layout = mi.Bitmap.PixelFormat.RGBA if bitmap.has_alpha() else mi.Bitmap.PixelFormat.RGB
+        if tone_map != LINEAR:
+            pixels = np.array(bitmap.convert(layout, mi.Struct.Type.Float32, False))
+            pixels[..., :3] = tone_map(pixels[..., :3])
+            bitmap = mi.Bitmap(pixels)
         bitmap = bitmap.convert(layout, mi.Struct.Type.UInt8, True)
     # By way of memory, because Mitsuba does not report a failure to flush a file.
     stream, formats = mi.MemoryStream(), mi.Bitmap.FileFormat

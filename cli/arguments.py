@@ -6,6 +6,7 @@ import argparse
 import dataclasses
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import drjit as dr
@@ -13,9 +14,12 @@ import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.backend import DEFAULT_VARIANT, variant_problem
+from neural_radiosity.cache.file import read_archive
+from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.settings import PRESETS, Settings
 from neural_radiosity.transport.modes import MODES
+from neural_radiosity.viewer.controls import Controls
 
 SCENE_HELP = f"a Mitsuba XML file, or one of {', '.join(BUNDLED)}"
 SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
@@ -67,6 +71,13 @@ def numbers(count: int) -> Callable[[str], list[float]]:
 def add_exposure_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--exposure", type=stops, default=0.0, metavar="STOPS", help="each doubles the brightness"
+    )
+
+
+def add_tone_arguments(parser: argparse.ArgumentParser) -> None:
+    add_exposure_argument(parser)
+    parser.add_argument(
+        "--filmic", action="store_true", help="roll highlights off, and do not clip"
     )
 
 
@@ -128,8 +139,8 @@ def given_budget(args: argparse.Namespace) -> dict[str, Any]:
     return {} if (args.time, args.steps) == (None, None) else budget
 
 
-def open_scene(args: argparse.Namespace) -> mi.Scene:
-    """Set the variant and the threads, and load the scene."""
+def open_scene(args: argparse.Namespace, repeat_edits: bool = True) -> mi.Scene:
+    """Set the variant and the threads, and load the scene, as edited for its ``--cache``."""
     variant = args.variant or DEFAULT_VARIANT
     if variant not in mi.variants():
         raise NeuralRadiosityError(f"Mitsuba has no variant '{variant}'. Use '{DEFAULT_VARIANT}'.")
@@ -143,4 +154,10 @@ def open_scene(args: argparse.Namespace) -> mi.Scene:
         ) from error
     if args.threads:
         dr.set_thread_count(args.threads)
-    return load_scene(args.scene, dict(args.defines))
+    scene = load_scene(args.scene, dict(args.defines))
+    if (cache := getattr(args, "cache", None)) and Path(cache).exists() and repeat_edits:
+        edits = read_archive(cache).header["training"].get("edits")
+        if edits:
+            Controls(read_graph(scene)).apply(edits)
+            print(f"Applied the viewer's edits that {cache} holds.")
+    return scene

@@ -40,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--fps", type=float, default=25, help="of a video (default: 25)")
     arguments.add_view_arguments(parser)
+    arguments.add_tone_arguments(parser)
     arguments.add_mitsuba_arguments(parser)
 
 
@@ -59,5 +60,7 @@ def run(args: argparse.Namespace) -> None:
         hide_emitters=options["hide_emitters"],
         image_format=args.format,
         fps=args.fps,
+        exposure=args.exposure,
+        filmic=args.filmic,
     )
     print(f"Wrote {args.output}.")

@@ -10,11 +10,11 @@ import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.base.errors import warn
-from neural_radiosity.base.images import require_image_path, write_image
+from neural_radiosity.base.images import LINEAR, ToneMap, require_image_path, write_image
 from neural_radiosity.cache.radiance_cache import load_for_rendering
-from neural_radiosity.plugin import pick_sensor
 
 from . import arguments
+from .camera import add_camera_arguments, chosen_sensor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,6 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="IMAGE", help="an .exr or .png")
     parser.add_argument("--cache", help="a trained cache (default: the one that the scene names)")
     arguments.add_view_arguments(parser)
+    add_camera_arguments(parser)
+    arguments.add_tone_arguments(parser)
     parser.add_argument("--seed", type=arguments.integer_from(0), default=0, help="of the samples")
     arguments.add_setting_arguments(parser.add_argument_group("without a cache"), ["time", "steps"])
     arguments.add_mitsuba_arguments(parser)
@@ -42,8 +44,11 @@ def _wraps_ours(integrator: mi.Integrator | None) -> bool:
 
 def run(args: argparse.Namespace) -> None:
     require_image_path(args.output)
+    tone_map = ToneMap(args.exposure, args.filmic)
+    if tone_map != LINEAR and args.output.lower().endswith(".exr"):
+        warn("An EXR stays linear, so --exposure and --filmic have no effect. Write a .png.")
     scene = arguments.open_scene(args)
-    sensor = pick_sensor(scene, args.sensor)
+    sensor = chosen_sensor(args, scene)
     options = scene_options(scene) | arguments.given_budget(args)
     if args.cache is not None:
         options["cache"] = load_for_rendering(args.cache)
@@ -59,5 +64,5 @@ def run(args: argparse.Namespace) -> None:
 
     began = perf_counter()
     integrator.render(scene, sensor, args.seed, args.spp)  # mi.render would wrap our errors
-    write_image(args.output, sensor.film().bitmap())
+    write_image(args.output, sensor.film().bitmap(), tone_map)
     print(f"Wrote {args.output} in {perf_counter() - began:.1f} s.")

@@ -12,6 +12,7 @@ from typing import Any, TextIO
 import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
+from neural_radiosity.animation.sensors import path_hints
 from neural_radiosity.base.files import require_writable
 from neural_radiosity.base.images import require_image_path, write_image
 from neural_radiosity.plugin import pick_sensor
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--resume", action="store_true", help="go on with the run in CACHE; budgets are totals"
     )
     origin.add_argument("--start-from", metavar="OLD", help="fine-tune another cache")
+    parser.add_argument("--keyframes", metavar="JSON", help="train for the views of a fly-through")
     parser.add_argument("--log", metavar="CSV", help="write each step's time and loss")
     parser.add_argument("--preview", metavar="IMAGE", help="keep a picture up to date")
     arguments.add_training_arguments(parser)
@@ -80,6 +82,8 @@ def run(args: argparse.Namespace) -> None:
     scene, settings = arguments.open_scene(args), arguments.given_settings(args)
     if args.preview:
         pick_sensor(scene, 0)
+    if args.keyframes:
+        settings["sensors"] = path_hints(scene, args.keyframes)
     loading = perf_counter() - args.began
     if args.resume:
         trainer = Trainer.resume(scene, args.output, **settings)

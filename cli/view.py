@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
+import shlex
 from pathlib import Path
 
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.files import require_writable
+from neural_radiosity.base.images import ToneMap
 from neural_radiosity.options import Options
 from neural_radiosity.plugin import pick_sensor
 from neural_radiosity.train.run import deferred_signals
@@ -44,12 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="for what the page saves (default: view)",
     )
+    arguments.add_tone_arguments(parser)
     arguments.add_setting_arguments(parser.add_argument_group("training"), ["time", "steps"])
     arguments.add_mitsuba_arguments(parser)
 
 
 def open_session(args: argparse.Namespace) -> Session:
-    scene = arguments.open_scene(args)
+    scene = arguments.open_scene(args, repeat_edits=False)  # the session does that
     options = scene_options(scene) | arguments.given_budget(args)
     file = args.cache or options.get("cache")
     if file and not Path(file).exists():
@@ -57,7 +60,22 @@ def open_session(args: argparse.Namespace) -> Session:
     named = args.sensor is not None or scene.sensors()
     home = pick_sensor(scene, args.sensor or 0) if named else None
     print("Preparing the scene.", flush=True)
-    return Session(scene, home, Path(file) if file else None, Path(args.output), Options(**options))
+    return Session(
+        scene,
+        home,
+        Path(file) if file else None,
+        Path(args.output),
+        Options(**options),
+        ToneMap(args.exposure, args.filmic),
+    )
+
+
+def render_command(args: argparse.Namespace) -> str:
+    words = ["neural-radiosity", "render", args.scene, "-o", "view.png"]
+    words += [word for key, value in args.defines for word in ("-D", f"{key}={value}")]
+    for flag, value in (("--cache", args.cache), ("-m", args.variant), ("--sensor", args.sensor)):
+        words += [flag, str(value)] * bool(value)
+    return shlex.join(words)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -66,12 +84,13 @@ def run(args: argparse.Namespace) -> None:
             "The viewer needs viser. Install it with \"pip install '.[viewer]'\" in a clone, or "
             "with 'pip install viser'."
         )
-    from neural_radiosity.viewer.page import Page, require_address
+    from neural_radiosity.viewer.page import Page
+    from neural_radiosity.viewer.private import require_address
 
     require_address(args.host)
     session = open_session(args)
     with deferred_signals() as signals:
-        page = Page(session, args.host, args.port)
+        page = Page(session, args.host, args.port, render_command(args))
         try:
             port, host = page.server.get_port(), f"[{args.host}]" if ":" in args.host else args.host
             if args.port not in (0, port):

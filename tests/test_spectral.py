@@ -35,7 +35,7 @@ from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.media import scatters
 from neural_radiosity.train import Trainer
 from neural_radiosity.transport.quadrature import reflectance_colour, response_of
-from neural_radiosity.viewer.controls import lamps_and_materials
+from neural_radiosity.viewer.controls import Controls
 
 SPECTRAL = VARIANT.rpartition("_")[0] + "_spectral"
 TESTS = Path(__file__).parent
@@ -178,12 +178,13 @@ def test_caustics_of_tinted_glass_agree_with_ptracer():
     description = lit_through_glass()
     description["ball"] = {k: v for k, v in description["ball"].items() if k != "interior"}
     description["ball"]["bsdf"]["specular_transmittance"] = rgb(0.9, 0.7, 0.4)
-    description["sensor"] = camera((-1.2, 0.3, -0.9), (-0.2, 0, -0.15), fov=12)
+    description["sensor"] = camera((-0.9, 0.5, -0.7), (-0.2, 0, -0.17), fov=12)
+    description["ball"]["center"] = (0, 0.6, 0)  # out of sight, as ptracer cannot see through it
     scene = mi.load_dict(description)
     image, truth = render(scene, train(scene)), traced_by("ptracer", scene, 16384)
     assert truth.max() > 5 * np.median(truth)
     assert image.mean(axis=(0, 1)) == pytest.approx(
-        truth.mean(axis=(0, 1)), abs=0.1 * float(truth.mean())
+        truth.mean(axis=(0, 1)), abs=0.06 * float(truth.mean())
     )
 
 
@@ -252,14 +253,14 @@ def test_the_viewer_s_controls_set_colours_and_strengths():
         room(wall=None, floor=None, sky={"type": "constant", "radiance": rgb(1, 2, 3)})
     )
     before = path_traced(scene, 16)
-    lamps, materials = lamps_and_materials(read_graph(scene))
+    lamps, materials = vars(Controls(read_graph(scene))).values()
     for lamp in lamps:
         lamp.set(2)
     assert np.allclose(path_traced(scene, 16), 2 * before, rtol=1e-3, atol=1e-4)
     (ball,) = (each for each in materials if each.name == "ball")
-    assert ball.colour() == pytest.approx((218, 149, 124), abs=2)
+    assert ball.initial() == pytest.approx((218, 149, 124), abs=2)
     ball.set((30, 200, 90))
-    assert lamps_and_materials(read_graph(scene))[1][0].colour() == pytest.approx(
+    assert Controls(read_graph(scene)).materials[0].initial() == pytest.approx(
         (30, 200, 90), abs=12
     )
 

@@ -69,7 +69,7 @@ def _checkpoint(trainer: Run, path: Path) -> None:
         warn(f"Training goes on without a checkpoint. {error}")
 
 
-def _save_at_end(trainer: Run, path: Path) -> None:
+def save_or_keep(trainer: Run, path: Path) -> None:
     """Save to ``path``, or else keep the run wherever that is possible."""
     try:
         trainer.save(path)
@@ -124,7 +124,7 @@ def run_to_end(
                 trainer.verify()
         finally:  # a warning may have been turned into an error
             if path is not None:
-                _save_at_end(trainer, path)
+                save_or_keep(trainer, path)
 
 
 def save_run(path: PathLike, cache: RadianceCache, optimizer: Optimizer, done: bool) -> None:

@@ -39,8 +39,8 @@ LONG_RUN = FULL_RUN | {
     "width": 40,
     "wide_lobe_factor": 24.0,
 }
-# The default preset, by the least time and steps of the budget.
-GROWTH = ((300.0, 20_000, LONG_RUN), (40.0, 2000, FULL_RUN))
+# The default preset, by the least time of the budget, and the steps that two cores take in it.
+GROWTH = ((300.0, 5000, LONG_RUN), (40.0, 500, FULL_RUN))
 GPU_BATCH_SIZE = 2**14  # the paper's; a smaller step would spend a GPU's time on kernel launches
 
 

@@ -154,12 +154,18 @@ class Trainer:
         save_run(path, self._finite_cache(), self._optimizer, self.done)
 
     @staticmethod
-    def resume(scene: mi.Scene | SceneSnapshot, path: PathLike, **settings: Any) -> Trainer:
+    def resume(
+        scene: mi.Scene | SceneSnapshot,
+        path: PathLike,
+        *,
+        sensors: Sequence[mi.Sensor] | None = None,
+        **settings: Any,
+    ) -> Trainer:
         """Go on with the run that ``Trainer.save`` wrote. A new budget counts from its start."""
         run, snapshot = SavedRun.load(path), SceneSnapshot.of(scene)
         run.cache.check(snapshot)
         chosen = choose_settings(snapshot, "default", vars(run.settings(settings)), run.cache)
-        trainer = Trainer(Setup(snapshot, chosen, old=run.cache, continues=True))
+        trainer = Trainer(Setup(snapshot, chosen, sensors, old=run.cache, continues=True))
         run.restore(trainer._optimizer)
         trainer._watchdog.take_snapshot()
         return trainer

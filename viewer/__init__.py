@@ -1,1 +1,1 @@
-"""The live viewer. Only ``page`` needs viser."""
+"""The live viewer. Only ``page`` and ``private`` need viser."""

@@ -14,11 +14,13 @@ from neural_radiosity.animation.camera_path import (
     Pose,
     look_at,
     sensor_matrix,
+    sensor_pose,
     subject_distance,
 )
+from neural_radiosity.animation.sensors import DEFAULT_FOV, lens_of, medium_at
+from neural_radiosity.transport.media import Eye
 from neural_radiosity.transport.solution import GridBounds
 
-DEFAULT_FOV = 45.0  # degrees, for cameras without perspective
 # The page moves at a fixed speed, which suits a subject about this far away.
 PAGE_DISTANCE = 3.0
 
@@ -41,13 +43,18 @@ def _film(size: tuple[int, int]) -> mi.Film:
 class Window:
     """A square sensor, seen through a film of any size. A sensor's own size is a constant."""
 
-    def __init__(self, sensor: mi.Sensor, size: tuple[int, int], width: float) -> None:
-        self.sensor, self._film = sensor, _film(size)
+    def __init__(
+        self, sensor: mi.Sensor, size: tuple[int, int], width: float, medium: mi.Medium | None
+    ) -> None:
+        self.sensor, self._film, self._medium = sensor, _film(size), medium
         self.extent = mi.Vector2f(width, width * size[1] / size[0])
         dr.make_opaque(self.extent)
 
     def film(self) -> mi.Film:
         return self._film
+
+    def get_medium(self) -> mi.Medium | None:
+        return self._medium
 
     def sample_ray_differential(
         self, time: mi.Float, wavelength: mi.Float, position: mi.Point2f, aperture: mi.Point2f
@@ -62,7 +69,9 @@ class Window:
 class Camera:
     """Starts as ``home``, or outside the scene if that is no camera."""
 
-    def __init__(self, scene: mi.Scene, home: mi.Sensor | None, bounds: GridBounds) -> None:
+    def __init__(
+        self, scene: mi.Scene, home: mi.Sensor | None, bounds: GridBounds, media: bool = False
+    ) -> None:
         description = {"type": "perspective", "film": _film((1, 1))}
         if home is None or home.class_name() in METERS:
             center, radius = np.ravel(bounds.center), bounds.radius[0]
@@ -70,17 +79,15 @@ class Camera:
             axes, origin, self.fov, self.aspect = pose.rotation, pose.position, DEFAULT_FOV, 4 / 3
             description |= {"near_clip": radius / 1000, "far_clip": radius * 1e4}
         else:
-            matrix, known = sensor_matrix(home), mi.traverse(home)
+            matrix, values = sensor_matrix(home), lens_of(home)
             axes, origin = matrix[:3, :3] / np.linalg.norm(matrix[:3, :3], axis=0), matrix[:3, 3]
-            lens = ("near_clip", "far_clip", "x_fov", "aperture_radius", "focus_distance")
-            values = {key: float(np.ravel(known[key])[0]) for key in lens if key in known}
-            self.fov = values.pop("x_fov", DEFAULT_FOV)
+            self.fov = sensor_pose(home).fov or DEFAULT_FOV
             self.aspect = home.film().size().x / home.film().size().y
             description |= values | ({"type": "thinlens"} if "aperture_radius" in values else {})
-            if home.get_medium() is not None:
-                description["medium"] = home.get_medium()
         self.sensor = mi.load_dict(description | {"fov": self.fov})
         self.parameters = mi.traverse(self.sensor)
+        self.scene, self.eye = scene, Eye.of(scene, [home] if home else [])
+        self.media = media  # whether the scene has any
 
         left, up, forward = axes.T
         # Orbit about the walls' upright, unless the camera is rolled against it.
@@ -106,5 +113,19 @@ class Camera:
         matrix[:3, :3], matrix[:3, 3] = self.basis @ pose.rotation, self.keyframe(view)["origin"]
         self.parameters["to_world"] = mi.ScalarTransform4f(matrix.tolist())
         self.parameters.update()
-        # The scene's own frame just fits into the window.
-        return Window(self.sensor, size, max(1.0, view.size[0] / view.size[1] / self.aspect))
+        medium = medium_at(self.scene, self.eye, matrix[:3, 3]) if self.media else None
+        return Window(self.sensor, size, self._widening(view), medium)
+
+    def _widening(self, view: View) -> float:
+        """The window's width over that of the scene's own frame, which just fits into it."""
+        return max(1.0, view.size[0] / view.size[1] / self.aspect)
+
+    def flags(self, view: View) -> str:
+        """Those with which ``render`` shows what the window does."""
+        key, half = self.keyframe(view), np.tan(np.radians(self.fov / 2)) * self._widening(view)
+        eye, up = (
+            ",".join(f"{x:.7g}" for x in row)
+            for row in (key["origin"] + key["target"], np.round(key["up"], 5) + 0)
+        )
+        fov, (width, height) = 2 * np.degrees(np.arctan(half)), view.size
+        return f"--look-at {eye} --up {up} --fov {fov:.5g} --size {width}x{height}"

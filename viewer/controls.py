@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.images import for_display, from_display
 from neural_radiosity.scenes.graph import Node, distant_and_point_lights, shape_nodes
 from neural_radiosity.transport.quadrature import reflectance_colour
@@ -27,6 +29,19 @@ class Control:
         self.name, self.parameters = name, mi.traverse(source)
         items = self.parameters.items()
         self.values = {k: type(v)(v) for k, v in items if re.fullmatch(self.keys, k)}
+        self.value: Any = None  # None while it is as in the scene file
+
+    def initial(self) -> Any:
+        raise NotImplementedError
+
+    def set(self, value: Any) -> None:
+        raise NotImplementedError
+
+    def _assign(self, value: Any, parameters: dict[str, Any]) -> None:
+        """The initial value brings back the file's exact numbers, which a page would round."""
+        self.value = None if value == self.initial() else value
+        chosen = self.values if self.value is None else parameters
+        self.parameters.update({key: type(each)(each) for key, each in chosen.items()})
 
 
 class Lamp(Control):
@@ -38,17 +53,20 @@ class Lamp(Control):
         for key in filter(lambda key: _holds_coefficients(self.values[key]), colours):
             del self.values[key]
 
+    def initial(self) -> float:
+        return 1.0
+
     def set(self, factor: float) -> None:
         """Relative to the scene file."""
         factor = float(np.clip(np.nan_to_num(factor), 0, 1e3))
-        self.parameters.update({key: value * factor for key, value in self.values.items()})
+        self._assign(factor, {key: value * factor for key, value in self.values.items()})
 
 
 class Material(Control):
     keys = r"(.*\.)?(reflectance|diffuse_reflectance|base_color)\.value"
 
-    def colour(self) -> tuple[int, int, int]:
-        """In 8-bit sRGB."""
+    def initial(self) -> tuple[int, int, int]:
+        """The scene file's colour, in 8-bit sRGB."""
         stored = value = next(iter(self.values.values()))
         if _holds_coefficients(stored):
             value = reflectance_colour(lambda wavelengths: mi.srgb_model_eval(stored, wavelengths))
@@ -60,7 +78,7 @@ class Material(Control):
         linear = from_display(np.clip(np.nan_to_num(np.array(colour, float)) / 255, 0, 1))
         stored = np.ravel(mi.srgb_model_fetch(linear.tolist())) if mi.is_spectral else linear
         # A material that was loaded as grey has one number only.
-        self.parameters.update({
+        self._assign(tuple(colour), {
             key: type(value)(stored.tolist() if np.size(value) == 3 else float(linear.mean()))
             for key, value in self.values.items()
         })  # fmt: skip
@@ -74,7 +92,9 @@ def _name(fallback: str, *sources: mi.Object) -> str:
 
 def _parts(graph: Node, kind: str) -> dict[mi.Object, mi.Object]:
     """Each shape's emitter or BSDF, with a shape that has it."""
-    children = ((shape.child(kind), shape) for shape in shape_nodes(graph))
+    # By place, since the order of merged meshes changes from load to load.
+    shapes = sorted(shape_nodes(graph), key=lambda x: (*x.object.bbox().min, *x.object.bbox().max))
+    children = ((shape.child(kind), shape) for shape in shapes)
     return {child.object: shape.object for child, shape in children if child is not None}
 
 
@@ -84,6 +104,29 @@ def _controls(kind: type, label: str, owners: dict[mi.Object, mi.Object]) -> lis
     return sorted((each for each in found if each.values), key=lambda c: c.name)[:MOST_CONTROLS]
 
 
-def lamps_and_materials(graph: Node) -> tuple[list[Lamp], list[Material]]:
-    lamps = _parts(graph, "emitter") | {n.object: n.object for n in distant_and_point_lights(graph)}
-    return _controls(Lamp, "lamp", lamps), _controls(Material, "material", _parts(graph, "bsdf"))
+class Controls:
+    """Those of a scene as its file describes it."""
+
+    def __init__(self, graph: Node) -> None:
+        others = {node.object: node.object for node in distant_and_point_lights(graph)}
+        self.lamps: list[Lamp] = _controls(Lamp, "lamp", _parts(graph, "emitter") | others)
+        self.materials: list[Material] = _controls(Material, "material", _parts(graph, "bsdf"))
+
+    def _by_key(self) -> dict[str, Control]:
+        kinds = {"lamp": self.lamps, "material": self.materials}
+        return {f"{kind} {i}": x for kind, each in kinds.items() for i, x in enumerate(each)}
+
+    def edits(self) -> dict[str, Any]:
+        """What differs from the file, as JSON values."""
+        changed = {key: x.value for key, x in self._by_key().items() if x.value is not None}
+        return {key: np.array(value).tolist() for key, value in changed.items()}
+
+    def apply(self, edits: dict[str, Any]) -> None:
+        try:
+            for key, value in edits.items():
+                self._by_key()[key].set(value)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise NeuralRadiosityError(
+                "The cache holds edits of lamps or materials that this scene does not have. "
+                "Open it with the scene that it was saved from."
+            ) from None

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from neural_radiosity.base.files import make_folder, replacing
-from neural_radiosity.base.images import write_image
+from neural_radiosity.base.images import ToneMap, write_image
 
 
 class Exports:
@@ -25,16 +25,16 @@ class Exports:
         name = next(each for each in names if not any(self.folder.glob(f"{each}.*")))
         return make_folder(self.folder) / (name + suffix)
 
-    def add_picture(self, image: np.ndarray, exposure: float) -> Path:
+    def add_picture(self, image: np.ndarray, tone_map: ToneMap) -> Path:
         """A PNG as it is shown, and an EXR of the radiance beside it."""
         path = self.fresh("picture", ".png")
-        write_image(path, image * 2**exposure)
+        write_image(path, image, tone_map)
         write_image(path.with_suffix(".exr"), image)
         return path
 
-    def add_keyframe(self, keyframe: dict[str, list[float]]) -> Path:
+    def set_keyframes(self, keyframes: list[dict[str, list[float]]]) -> Path:
         self.keyframe_file = self.keyframe_file or self.fresh("keyframes", ".json")
-        self.keyframes.append(keyframe)
         with replacing(self.keyframe_file) as draft:
-            draft.write_text("[\n" + ",\n".join(map(json.dumps, self.keyframes)) + "\n]\n")
+            draft.write_text("[\n" + ",\n".join(map(json.dumps, keyframes)) + "\n]\n")
+        self.keyframes = keyframes
         return self.keyframe_file

@@ -4,48 +4,44 @@ from __future__ import annotations
 
 import contextlib
 import io
+import json
 import math
-import socket
 from collections.abc import Callable
 from functools import partial
+from importlib import resources
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import viser
+from viser._messages import RunJavascriptMessage
 
 from neural_radiosity.animation.camera_path import look_at
-from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.transport.modes import MODES
 
 from .camera import View
+from .controls import Control
+from .private import PrivateServer
 from .screen import Screen
 from .session import Session
 
 STATUS_SECONDS = 0.25  # between updates of the status line
-
-
-class PrivateServer(viser.ViserServer):
-    def request_share_url(self, verbose: bool = True) -> None:
-        """A page can ask for a public tunnel even without the button. It gets none."""
-
-
-def require_address(host: str) -> None:
-    """viser tries the next port if one is busy, but waits for ever on a host that is not ours."""
-    try:
-        family, *_, address = socket.getaddrinfo(host, 0, type=socket.SOCK_STREAM)[0]
-        socket.create_server(address[:2], family=family).close()
-    except (OSError, UnicodeError) as error:
-        raise NeuralRadiosityError(
-            f"Cannot listen on '{host}': {error}. Give --host an address of this machine."
-        ) from None
+HELP = "Drag to orbit, right-drag to pan, and scroll to zoom. Fly with W, A, S, D, Q and E."
+MODE_HELP = {
+    "auto": "The cache, checked and corrected. The best picture.",
+    "lhs": "The cache as it is.",
+    "rhs": "One traced bounce, then the cache.",
+    "unbiased": "Path tracing, helped by the cache. Noisy, but exact.",
+}
 
 
 class Page:
-    def __init__(self, session: Session, host: str, port: int) -> None:
+    def __init__(self, session: Session, host: str, port: int, command: str) -> None:
+        """``command`` is the start of a command line that renders this scene."""
+        self.command, self.readouts = command, dict[int, tuple[Any, Any]]()
         self.session, self.screens, self.status_at = session, dict[int, Screen](), 0.0
         with contextlib.redirect_stdout(io.StringIO()):  # its banner
-            server = self.server = PrivateServer(host, port, "neural-radiosity", verbose=False)
+            server = self.server = PrivateServer(host, port)
         server.gui.configure_theme(dark_mode=True, show_share_button=False, show_logo=False)
         start, camera = session.camera.start, server.initial_camera
         camera.position, camera.look_at, camera.up = np.array(
@@ -54,10 +50,15 @@ class Page:
         camera.fov = 2 * math.atan(
             math.tan(math.radians(session.camera.fov) / 2) / session.camera.aspect
         )
+        self._run(resources.files(__package__).joinpath("page.js").read_text())
         self._add_controls()
         self._add_scene_controls()
         server.on_client_connect(self._connect)
         server.on_client_disconnect(self._disconnect)
+
+    def _run(self, script: str) -> None:
+        """In every tab, later ones too. viser has no public way to do this."""
+        self.server._websock_server.queue_message(RunJavascriptMessage(source=script))
 
     def _on(self, control: Any, action: Callable[[Any], object]) -> None:
         async def changed(_: Any) -> None:
@@ -74,30 +75,86 @@ class Page:
 
     def _add_controls(self) -> None:
         gui, session = self.server.gui, self.session
+        gui.add_markdown(HELP)
+        gui.add_button("Back to the start").on_click(self._go_home)
         # Text fields, never Markdown: messages may quote the scene.
+        self.message: Any = gui.add_text("Note", "", multiline=True, disabled=True, visible=False)
         self.status: Any = gui.add_text("Training", "", disabled=True)
         self.bar: Any = gui.add_progress_bar(0)
         self._on(gui.add_checkbox("Pause", False), partial(setattr, session, "paused"))
-        modes = gui.add_dropdown("Mode", tuple(MODES), initial_value=session.mode)
-        self._on(modes, lambda mode: session.redraw(mode=mode) if mode in tuple(MODES) else None)
-        self._on(gui.add_slider("Exposure", -8, 8, 0.1, 0.0), session.expose)
-        beside = gui.add_checkbox(
-            f"Beside {session.baseline.name}", False, hint="On the right, at equal samples"
-        )
-        self._on(beside, lambda wanted: session.redraw(compares=bool(wanted)))
+        self._button("Train more", lambda _: session.train_more())
+        self._add_picture_controls()
         self._button("Save picture", session.save_picture)
         self._button("Save cache", lambda _: session.save_cache())
-        self._button("Add keyframe", session.add_keyframe)
-        self.message: Any = gui.add_text("Note", "", multiline=True, disabled=True, visible=False)
+        with gui.add_folder("Fly-through", expand_by_default=False):
+            self.frame: Any = gui.add_checkbox("Mark its frame", False)
+            self._on(self.frame, lambda _: self._overlay())
+            self._button("Add keyframe", self._add_keyframe)
+            self._button("Remove last keyframe", lambda _: session.remove_keyframe())
+
+    def _add_picture_controls(self) -> None:
+        gui, session = self.server.gui, self.session
+        modes = gui.add_dropdown("Mode", tuple(MODES), initial_value=session.mode)
+        explanation = gui.add_markdown(MODE_HELP[session.mode])
+
+        def set_mode(mode: str) -> None:
+            if mode in tuple(MODES):
+                explanation.content = MODE_HELP[mode]
+                session.redraw(mode=mode)
+
+        def compare(wanted: bool) -> None:
+            session.redraw(compares=bool(wanted))
+            self._overlay()
+
+        self._on(modes, set_mode)
+        reach = max(8, math.ceil(abs(session.tone_map.exposure)))
+        stops = gui.add_slider("Exposure", -reach, reach, 0.1, session.tone_map.exposure)
+        filmic = gui.add_checkbox("Filmic", session.tone_map.filmic, hint="Rolls highlights off")
+        for control in (stops, filmic):
+            self._on(control, lambda _: session.set_tone_map(stops.value, filmic.value))
+        self._on(gui.add_checkbox(f"Beside {session.baseline.name}", False), compare)
 
     def _add_scene_controls(self) -> None:
-        gui, session = self.server.gui, self.session
-        with gui.add_folder("Lamps", expand_by_default=len(session.lamps) < 5):
-            for lamp in session.lamps:
-                self._on(gui.add_slider(lamp.name, 0, 4, 0.05, 1.0), partial(session.edit, lamp))
-        with gui.add_folder("Materials", expand_by_default=len(session.materials) < 8):
-            for each in session.materials:
-                self._on(gui.add_rgb(each.name, each.colour()), partial(session.edit, each))
+        gui, session, controls = self.server.gui, self.session, self.session.controls
+        handles: dict[Control, Any] = {}
+        with gui.add_folder("Lamps", expand_by_default=len(controls.lamps) < 5):
+            for lamp in controls.lamps:
+                value = lamp.initial() if lamp.value is None else lamp.value
+                handles[lamp] = gui.add_slider(lamp.name, 0, max(4, value), 0.05, value)
+        with gui.add_folder("Materials", expand_by_default=len(controls.materials) < 8):
+            for each in controls.materials:
+                handles[each] = gui.add_rgb(each.name, each.value or each.initial())
+        for control, handle in handles.items():
+            self._on(handle, partial(session.edit, control))
+
+        def undo(_: Screen) -> None:
+            for control, handle in handles.items():
+                handle.value = control.initial()  # which calls its ``_on``
+
+        self._button("Undo all edits", undo)
+
+    def _overlay(self) -> None:
+        session = self.session
+        captions = [
+            "neural_radiosity",
+            f"{session.baseline.name}, equal samples",
+        ] * session.compares
+        self._run(
+            f"overlay({json.dumps(captions)}, {session.camera.aspect * bool(self.frame.value)})"
+        )
+
+    def _add_keyframe(self, screen: Screen) -> None:
+        self.session.add_keyframe(screen)
+        self.frame.value = True
+
+    async def _go_home(self, event: Any) -> None:
+        camera, start = event.client.camera, self.session.camera.start
+        with event.client.atomic():
+            camera.position, camera.look_at, camera.up_direction = (
+                start.position,
+                start.target,
+                start.up,
+            )
 
     async def _connect(self, client: viser.ClientHandle) -> None:
         def show(image: np.ndarray, at_rest: bool) -> None:
@@ -106,6 +163,13 @@ class Page:
                 client.flush()
 
         screen = self.screens[client.client_id] = Screen(self.session.camera.start, show)
+
+        self.readouts[client.client_id] = (
+            client.gui.add_text("Picture", "", disabled=True, order=self.status.order - 0.5),
+            client.gui.add_text(
+                "This view", "", multiline=True, hint="The command that renders it"
+            ),
+        )
 
         async def moved(camera: viser.CameraHandle) -> None:
             position, target, up = (
@@ -123,6 +187,7 @@ class Page:
         self.session.later(partial(self.session.screens.append, screen))
 
     async def _disconnect(self, client: viser.ClientHandle) -> None:
+        self.readouts.pop(client.client_id, None)
         if (screen := self.screens.pop(client.client_id, None)) is not None:
             self.session.later(partial(self.session.screens.remove, screen))
 
@@ -135,6 +200,15 @@ class Page:
         state = "done" if trainer.done else "paused" if session.paused else share
         self.status.value, self.bar.value = f"{state}, step {trainer.steps}", 100 * trainer.progress
         self.message.value, self.message.visible = session.message, bool(session.message)
+        tone_map = session.tone_map
+        flags = f" --exposure {tone_map.exposure:g}" * bool(tone_map.exposure)
+        flags += " --filmic" * tone_map.filmic + f" --mode {session.mode}" * (
+            session.mode != "auto"
+        )
+        for client, (state_line, command) in list(self.readouts.items()):
+            if (screen := self.screens.get(client)) is not None:
+                state_line.value = screen.state(session.version)
+                command.value = f"{self.command} {session.camera.flags(screen.view)}{flags}"
 
     def close(self) -> None:
         with contextlib.redirect_stdout(io.StringIO()):

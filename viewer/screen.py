@@ -14,7 +14,7 @@ FEWEST_PIXELS, MOST_PIXELS = 2**11, 2**23  # of a draft, and of any frame (4K)
 REST_SECONDS = 0.2  # without a move, before refining starts
 # At rest: the share of the window's width, and the samples per pixel.
 REFINEMENTS = ((0.5, 4), (1.0, 4), (1.0, 16), (1.0, 64))
-WHILE_TRAINING = 2  # of those
+WHILE_TRAINING, FIT_TO_SAVE = 2, 3  # of those
 TRAINING_PER_FRAME = 4.0  # at rest, as a multiple of a frame's time
 
 
@@ -42,7 +42,7 @@ class Screen:
             self.shown is None or self.shown.view != self.view or now < self.moved_at + REST_SECONDS
         )
 
-    def _job(self, stage: int) -> Job:
+    def job(self, stage: int) -> Job:
         view = self.view
         share, spp = REFINEMENTS[stage - 1] if stage else (1.0, 2)
         most = MOST_PIXELS if stage else self.draft_pixels
@@ -52,15 +52,22 @@ class Screen:
 
     def next_job(self, now: float, version: int, training: bool) -> Job | None:
         if self.shown is None or self.shown.view != self.view:
-            return self._job(0)
+            return self.job(0)
         stage = self.shown.stage
         if self.is_moving(now):
             return None
         if stage < (WHILE_TRAINING if training else len(REFINEMENTS)):
-            return self._job(stage + 1)
+            return self.job(stage + 1)
         if version != self.version and (now >= self.refresh_at or not training):
-            return self._job(WHILE_TRAINING)
+            return self.job(WHILE_TRAINING)
         return None
+
+    def state(self, version: int) -> str:
+        if self.shown is None or self.shown.view != self.view or not self.shown.stage:
+            return "draft"
+        done = self.shown.stage == len(REFINEMENTS) and version == self.version
+        width, height = self.shown.size
+        return f"{'done' if done else 'refining'}: {width}x{height}, {self.shown.spp} spp"
 
     def finish(self, job: Job, image: np.ndarray, version: int, began: float, now: float) -> None:
         self.shown, self.image, self.version = job, image, version

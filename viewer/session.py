@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -12,20 +14,22 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.errors import NeuralRadiosityError
-from neural_radiosity.base.images import as_bytes, rgb
+from neural_radiosity.base.errors import NeuralRadiosityError, NeuralRadiosityWarning, warn
+from neural_radiosity.base.images import LINEAR, ToneMap, as_bytes, rgb
 from neural_radiosity.cache.radiance_cache import RadianceCache
 from neural_radiosity.options import Options
 from neural_radiosity.renderer import render_view
+from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.train.run import save_or_keep
 from neural_radiosity.train.setup import Setup
 from neural_radiosity.train.trainer import Trainer
 
-from . import controls
 from .baseline import Baseline
 from .camera import Camera
+from .controls import Control, Controls
 from .exports import Exports
-from .screen import Job, Screen
+from .screen import FIT_TO_SAVE, Job, Screen
 
 # While the camera moves, training takes no more than this share of the time.
 MOVING_TRAINING_SHARE = 0.25
@@ -35,13 +39,18 @@ class Abandoned(Exception):
     """The frame that is being drawn is no longer wanted."""
 
 
-def _trainer(snapshot: SceneSnapshot, file: Path | None, budget: dict[str, Any]) -> Trainer:
-    if file is None or not file.exists():
+def _trainer(
+    snapshot: SceneSnapshot, cache: RadianceCache | None, file: Path | None, budget: dict[str, Any]
+) -> Trainer:
+    if cache is None or file is None:
         return Trainer(snapshot, **budget)
-    cache = RadianceCache.load(file)
     cache.check(snapshot)
     if cache.training.get("interrupted"):
         return Trainer.resume(snapshot, file, **budget)
+    if budget:
+        warn(
+            f"The training of {cache.name} is finished, so the budget applies only to 'Train more'."
+        )
     return Trainer(Setup.finished(snapshot, cache))
 
 
@@ -55,23 +64,42 @@ class Session:
         file: Path | None,
         folder: Path,
         options: Options,
+        tone_map: ToneMap = LINEAR,
     ) -> None:
-        snapshot = SceneSnapshot(scene)
-        budget = {name: value for name, value in options.budget().items() if value is not None}
-        self.scene, self.file, self.trainer = scene, file, _trainer(snapshot, file, budget)
+        self.scene, self.file, self.message = scene, file, ""
+        self.budget = {name: value for name, value in options.budget().items() if value is not None}
+        self.controls, self.exports = Controls(read_graph(scene)), Exports(folder)
+        cache = RadianceCache.load(file) if file and file.exists() else None
+        self.controls.apply(cache.training.get("edits", {}) if cache else {})
+        self.file_edits = self.controls.edits()  # those of the scene that ``file`` belongs to
+        with self.noting_warnings():
+            self.trainer = _trainer(SceneSnapshot(scene), cache, file, self.budget)
         solution, self.hide_emitters = self.trainer.cache.solution, options.hide_emitters
-        self.camera = Camera(scene, home, solution.bounds)
+        self.camera = Camera(scene, home, solution.bounds, solution.features.media)
         self.baseline = Baseline(solution.features.media, options.hide_emitters)
-        self.lamps, self.materials = controls.lamps_and_materials(snapshot.graph)
-        self.exports = Exports(folder)
         self.screens: list[Screen] = []
-        self.mode, self.exposure, self.compares, self.paused = options.mode, 0.0, False, False
-        self.edited, self.saved_steps = False, self.trainer.steps
-        self.message = ""
+        self.mode, self.tone_map, self.compares, self.paused = options.mode, tone_map, False, False
+        self.unsaved = False  # whether there were steps since ``file`` was written
         self.version = 0  # of the light
         self.next_step = 0.0
         self.wake = threading.Event()
         self.requests: dict[object, Callable[[], object]] = {}
+
+    @contextlib.contextmanager
+    def noting_warnings(self) -> Iterator[None]:
+        """Our warnings become the page's ``message``, and are still shown as usual."""
+        show = warnings.showwarning
+
+        def note(message: Any, category: type[Warning], *details: Any) -> None:
+            if issubclass(category, NeuralRadiosityWarning):
+                self.message = str(message)
+            show(message, category, *details)
+
+        warnings.showwarning = note  # type: ignore[assignment]
+        try:
+            yield
+        finally:
+            warnings.showwarning = show
 
     @property
     def is_training(self) -> bool:
@@ -84,6 +112,10 @@ class Session:
 
     def tick(self) -> bool:
         """Do a little work. Returns false if there was none."""
+        with self.noting_warnings():
+            return self._work()
+
+    def _work(self) -> bool:
         self.wake.clear()
         worked = bool(self.requests)
         for kind in list(self.requests):
@@ -107,15 +139,20 @@ class Session:
     def _train(self) -> None:
         began = perf_counter()
         self.trainer.step()
-        self.version += 1
+        self.version, self.unsaved = self.version + 1, True
         self.next_step = began + (perf_counter() - began) / MOVING_TRAINING_SHARE
         if self.trainer.done:
             self.trainer.verify()
-            self.keep_training()
+            self._keep_training_or_say()
 
-    def _draw(self, screen: Screen, job: Job) -> None:
+    def train_more(self) -> None:
+        """Spend the budget again, starting from the present cache."""
+        self.trainer = Trainer(self.scene, start_from=self.trainer.cache, **self.budget)
+        self.message = ""
+
+    def _draw(self, screen: Screen, job: Job, to_the_end: bool = False) -> None:
         def before_pass() -> None:
-            if job.stage and (self.wake.is_set() or screen.view != job.view):
+            if job.stage and not to_the_end and (self.wake.is_set() or screen.view != job.view):
                 raise Abandoned
 
         began, sensor = perf_counter(), self.camera.aimed(job.view, job.size)
@@ -131,7 +168,7 @@ class Session:
                     image[:, half:], image[:, half] = rgb(sensor.film().develop())[:, half:], 0
         except Abandoned:
             return
-        screen.show(as_bytes(image * 2**self.exposure), job.stage > 0)
+        screen.show(as_bytes(self.tone_map(image)), job.stage > 0)
         screen.finish(job, image, self.version, began, perf_counter())
 
     def redraw(self, **changes: Any) -> None:
@@ -140,38 +177,59 @@ class Session:
         for screen in self.screens:
             screen.shown = None
 
-    def expose(self, stops: float) -> None:
-        self.exposure = float(np.clip(np.nan_to_num(stops), -30, 30))
+    def set_tone_map(self, stops: float, filmic: bool) -> None:
+        self.tone_map = ToneMap(float(np.clip(np.nan_to_num(stops), -60, 60)), bool(filmic))
         for screen in self.screens:
-            screen.show(as_bytes(screen.image * 2**self.exposure), True)
+            screen.show(as_bytes(self.tone_map(screen.image)), True)
 
-    def edit(self, control: controls.Lamp | controls.Material, value: Any) -> None:
-        self.keep_training()  # while it is still that of the scene file
-        self.edited = True
+    @property
+    def edited(self) -> bool:
+        return self.controls.edits() != self.file_edits
+
+    def edit(self, control: Control, value: Any) -> None:
+        self._keep_training_or_say()  # while it is still that of the file's scene
         control.set(value)
         self.trainer.follow(self.scene, steps=0)
         self.redraw()
 
+    def _save(self, path: Path) -> None:
+        self.trainer.cache.training["edits"] = self.controls.edits()
+        save_or_keep(self.trainer, path)
+
     def keep_training(self) -> bool:
         """Save to the cache file, if one was named and there is something new for it."""
-        if self.file is None or self.edited or self.trainer.steps == self.saved_steps:
+        if self.file is None or self.edited or not self.unsaved:
             return False
-        self.trainer.save(self.file)
-        self.saved_steps = self.trainer.steps
+        self.unsaved = False  # if that fails, a spare file holds the run
+        self._save(self.file)
         return True
 
-    def save_cache(self) -> None:
-        """An edited scene's light gets a file of its own, as the scene file would refuse it."""
-        if self.file is None or self.edited:
-            self.trainer.save(path := self.exports.fresh("cache", ".npz"))
-        else:
+    def _keep_training_or_say(self) -> None:
+        try:
             self.keep_training()
-            path = self.file
+        except NeuralRadiosityError as error:
+            warn(str(error))
+
+    def save_cache(self) -> None:
+        """An edited scene's light gets a file of its own, which also holds the edits."""
+        path = (
+            self.exports.fresh("cache", ".npz") if self.file is None or self.edited else self.file
+        )
+        self._save(path)
         self.message = f"Saved {path}"
 
     def save_picture(self, screen: Screen) -> None:
-        self.message = f"Saved {self.exports.add_picture(screen.image, self.exposure)}"
+        shown = screen.shown
+        if shown is None or shown.view != screen.view or shown.stage < FIT_TO_SAVE:
+            self._draw(screen, screen.job(FIT_TO_SAVE), to_the_end=True)
+        self.message = f"Saved {self.exports.add_picture(screen.image, self.tone_map)}"
 
     def add_keyframe(self, screen: Screen) -> None:
-        path = self.exports.add_keyframe(self.camera.keyframe(screen.view))
-        self.message = f"Keyframe {len(self.exports.keyframes)} is in {path}"
+        self._set_keyframes([*self.exports.keyframes, self.camera.keyframe(screen.view)])
+
+    def remove_keyframe(self) -> None:
+        if self.exports.keyframes:
+            self._set_keyframes(self.exports.keyframes[:-1])
+
+    def _set_keyframes(self, keyframes: list[dict[str, list[float]]]) -> None:
+        self.message = f"{self.exports.set_keyframes(keyframes)} has {len(keyframes)} keyframe(s)"

@@ -13,13 +13,14 @@ import mitsuba as mi
 import numpy as np
 from tqdm import tqdm
 
-from neural_radiosity.base.errors import NeuralRadiosityError
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike, make_folder, replacing
-from neural_radiosity.base.images import IMAGE_SUFFIXES, write_image
+from neural_radiosity.base.images import IMAGE_SUFFIXES, LINEAR, ToneMap, write_image
 from neural_radiosity.cache.radiance_cache import RadianceCache, load_for_rendering
 from neural_radiosity.plugin import NeuralRadiosityIntegrator, pick_sensor
 
-from .camera_path import CameraRig, Keyframes, Pose, camera_path
+from .camera_path import Keyframes, Pose, camera_path
+from .sensors import Traveller
 from .video import VIDEO_SUFFIXES, require_video_path, write_video
 
 MANIFEST = ".flythrough.json"  # says which fly-through the frames in a folder belong to
@@ -41,23 +42,28 @@ def flythrough(
     image_format: str = "exr",
     fps: float = 25,
     progress: bool = True,
+    exposure: float = 0.0,
+    filmic: bool = False,
 ) -> None:
     """Render ``frames`` views along a smooth path, into a GIF, an MP4 or a folder of frames.
 
     The path runs through ``keyframes``, or else through the scene's sensors if it has several, or
     else sways about the view of ``sensor``, whose film and lens are used in each case. Finished
     frames are skipped, so a stopped run goes on, and jobs with different ``frame_range`` can share
-    a folder.
+    a folder. ``exposure`` (in stops) and ``filmic`` apply to PNG and video.
     """
     output, sensor = Path(output).absolute(), pick_sensor(scene, sensor)
     video = output.suffix.lower() in VIDEO_SUFFIXES
     _check_request(output, frames, frame_range, spp, image_format, fps)
+    if not isinstance(exposure, numbers.Real) or not abs(float(exposure)) <= 60:
+        raise NeuralRadiosityError(f"'exposure' must be from -60 to 60 stops, not {exposure!r}.")
+    tone_map = ToneMap(float(exposure), bool(filmic))
     if not isinstance(cache, RadianceCache):
         cache = load_for_rendering(cache)
     integrator: Any = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
     cache.check(scene)
 
-    with CameraRig(sensor) as rig:
+    with Traveller(scene, sensor) as traveller:
         poses = camera_path(scene, sensor, frames, keyframes)
         folder = make_folder(output.with_name(output.name + ".frames") if video else output)
         settings = {
@@ -68,15 +74,18 @@ def flythrough(
             "spp": spp or sensor.sampler().sample_count(),
             "mode": [mode, hide_emitters],
         }
-        _claim(folder, settings, poses)
         suffix = "png" if video else image_format
+        if tone_map != LINEAR and suffix == "exr":
+            warn("EXR frames stay linear, so the exposure and the filmic curve have no effect.")
+        elif tone_map != LINEAR:
+            settings["tone"] = [tone_map.exposure, tone_map.filmic]
+        _claim(folder, settings, poses)
         paths = [folder / f"frame-{index:05d}.{suffix}" for index in range(frames)]
         missing = [index for index in frame_range or range(frames) if not paths[index].exists()]
         for index in tqdm(missing, "Rendering", unit="frame", disable=not (progress and missing)):
-            rig.move(poses[index])
             # Every frame has the same seed, so what little noise there is stands still.
-            integrator.render(scene, sensor, spp=spp)
-            write_image(paths[index], sensor.film().bitmap())
+            integrator.render(scene, traveller.at(poses[index]), spp=spp)
+            write_image(paths[index], sensor.film().bitmap(), tone_map)
 
     if video:
         write_video(paths, output, fps)
@@ -127,6 +136,6 @@ def _claim(folder: Path, settings: dict[str, Any], poses: list[Pose]) -> None:
         same = False
     if not same:
         raise NeuralRadiosityError(
-            f"'{folder}' holds frames of another fly-through (its cache, path, size, samples or "
-            "mode differ). Choose another output, or delete that folder."
+            f"'{folder}' holds frames of another fly-through (its cache, path, size, samples, "
+            "mode or exposure differ). Choose another output, or delete that folder."
         )

@@ -168,12 +168,12 @@ def test_irradiance_explains_the_picture_of_a_caustic():
         {"type": "orthographic", "to_world": view, "near_clip": 1e-3, "film": film()}
     )
     scene = mi.load_dict(description)
-    cache, (u, v) = train(scene), np.meshgrid(*[(np.arange(96) + 0.5) / 96] * 2)
+    cache, (u, v) = train(scene), np.meshgrid(*[(np.arange(288) + 0.5) / 288] * 2)
     rays, _ = above.sample_ray(0, 0, mi.Point2f(u.ravel(), v.ravel()), 0)
-    found = irradiance(scene, cache, rays.o - mi.Vector3f(0, 0.009, 0), samples=32)
+    found = irradiance(scene, cache, rays.o - mi.Vector3f(0, 0.009, 0), samples=24)
     assert found.max() > 3 * np.median(found)
     assert_agrees(
-        0.7 / np.pi * found.reshape(96, 96, 3), render(scene, cache, 1024, sensor=above), 0.12
+        0.7 / np.pi * found.reshape(288, 288, 3), render(scene, cache, 1024, sensor=above), 0.12
     )
 
 

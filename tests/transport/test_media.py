@@ -104,7 +104,7 @@ def test_smoke_in_all_modes():
 )
 def test_media_agree_with_volpath(medium, boundary):
     scene = mi.load_dict(filled(medium, boundary))
-    assert_agrees(render(scene, train(scene), 512), traced_by("volpathmis", scene, 2048))
+    assert_agrees(render(scene, train(scene, 480), 512), traced_by("volpathmis", scene, 4096))
 
 
 @pytest.mark.trains

@@ -26,7 +26,11 @@ def address(tmp_path):
     (tmp_path / "room.xml").write_text(text)
     command = [sys.executable, "-m", "neural_radiosity.cli", "view", "room.xml", "--port", "0"]
     with subprocess.Popen(
-        [*command, "--steps", "150"], cwd=tmp_path, stdout=subprocess.PIPE, text=True
+        [*command, "--steps", "150"],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as viewer:
         try:
             viewer.stdout.readline()
@@ -69,7 +73,11 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
         eventually(page, lambda: "done, step 150" in field_values(page))
         assert page.get_by_text(MARKUP, exact=True).count() == 1
 
-        before = picture(page)
+        def view():
+            command = page.get_by_label("This view").input_value()
+            return np.float64(command.split("--look-at ")[1].split()[0].split(","))
+
+        before, first_view = picture(page), view()
         assert np.median(before) > 0.05
         page.mouse.move(300, 250)
         page.mouse.down()
@@ -79,7 +87,35 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
 
         page.get_by_role("button", name="Save picture").click()
         eventually(page, (tmp_path / "view" / "picture-1.exr").exists)
+        assert page.title() == "neural-radiosity"
+        assert plt.imread(tmp_path / "view" / "picture-1.png").shape[:2] == (500, 900)
+
+        def hold(key):
+            page.keyboard.press(key, delay=600)
+            page.wait_for_timeout(1500)
+
+        page.wait_for_timeout(1500)
+        moved = view()
+        page.get_by_role("slider").first.focus()
+        hold("ArrowRight")
+        assert np.allclose(view(), moved, atol=1e-3)
+        page.locator("input[aria-haspopup=listbox]").click()
+        page.get_by_role("option", name="lhs").click()
+        hold("w")
+        eventually(page, lambda: not np.allclose(view(), moved, atol=0.05))
+        assert "lhs" in field_values(page)
+        page.get_by_role("button", name="Back to the start").click()
+        eventually(page, lambda: np.allclose(view(), first_view, atol=0.01))
+
+        page.get_by_label("Beside path").click()
+        page.get_by_text("path, equal samples").wait_for()
+        page.get_by_text("Fly-through").click()
+        page.get_by_role("button", name="Add keyframe").click()
+        page.locator("#frame").wait_for()
         page.get_by_role("slider").last.focus()  # the lamp's
+        page.screenshot(path=tmp_path / "page.png")
         page.keyboard.press("Home")
         eventually(page, lambda: np.median(picture(page)) < 0.01)
+        page.get_by_role("button", name="Undo all edits").click()
+        eventually(page, partial(shows_the_red_wall, page))
         browser.close()
