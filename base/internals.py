@@ -202,7 +202,7 @@ class SceneWithoutResponses:
 
         self.scene._traverse_1_cb_rw(hiding_sensors)
 
-    def _traverse_1_cb_ro(self, callback: Callable[[int, str, str], None]) -> None:
+    def _traverse_1_cb_ro(self, callback: Callable[[int, str, str], Any]) -> None:
         self._traverse_1_cb_rw(lambda index, *names: callback(index, *names) or index)
 
 

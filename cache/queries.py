@@ -33,7 +33,9 @@ PHOTONS_PER_SAMPLE = 2**13  # for caustics in mid-air, whatever the number of po
 def _vectors(name: str, given: Any) -> np.ndarray:
     """Rows of x, y and z."""
     try:
-        rows = np.atleast_2d(np.array(given, np.float32).T if dr.is_array_v(given) else given)
+        rows: np.ndarray = np.atleast_2d(
+            np.array(given, np.float32).T if dr.is_array_v(given) else given
+        )
         rows = rows.astype(np.float32)
     except (TypeError, ValueError):
         rows = np.zeros(0)

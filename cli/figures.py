@@ -78,7 +78,7 @@ def illuminance_plan(
     axes, top = figure.subplots(), max(lux.max(), 1e-9)
     low = max(np.quantile(lux, 0.05), top / 1000)
     # Daylight spans orders of magnitude.
-    style = {
+    style: dict[str, Any] = {
         "cmap": "turbo",
         "norm": LogNorm(low, top, clip=True) if top > 20 * low else Normalize(0, top),
     }

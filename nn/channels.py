@@ -103,11 +103,9 @@ class SpectralChannels(Channels):
             1 - np.abs(coordinate * (GAIN_KNOTS - 1) - np.arange(GAIN_KNOTS)[:, None]), 0
         )
         rates = 1 / np.maximum(GAIN_KNOTS * hats @ density, 1)
-        tables = map(
-            own_copy, (lamps / (lamps @ density + 1e-30), attention, coordinate, quantiles, rates)
-        )
+        tables = (lamps / (lamps @ density + 1e-30), attention, coordinate, quantiles, rates)
         dr.make_opaque(band_shares := mi.Vector3f(shares.tolist()))
-        return SpectralChannels(low, high, *tables, band_shares)
+        return SpectralChannels(low, high, *[*map(own_copy, tables), band_shares])
 
     def _look_up(self, table: mi.Float, wavelengths: mi.Spectrum) -> mi.Spectrum:
         bins = dr.clip(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import mitsuba as mi
 import numpy as np
@@ -31,7 +32,7 @@ def _varies_in_homogeneous_medium(graph: Node, name: str) -> bool:
     return any(each is None or each.object.class_name() != "ConstVolume" for each in volumes)
 
 
-def _is_black(value: object) -> bool:
+def _is_black(value: Any) -> bool:
     numbers = np.ravel(value)
     # Spectral variants keep an RGB colour as three coefficients, of which black's last is huge.
     return bool(numbers[2] < -1000) if mi.is_spectral and len(numbers) == 3 else not numbers.any()

@@ -57,6 +57,7 @@ def first_hit(
 def exact_lamps(context: SceneContext) -> list[mi.Emitter]:
     """Point-like emitters that each get a shadow ray, so that their light needs no filter."""
     lamps = [each for each in context.scene.emitters() if each.flags() & mi.EmitterFlags.Delta]
+    lamps = [each for each in lamps if each.sampling_weight() > 0]  # ``path`` finds no others
     return lamps * (context.architecture.traces_lights() and len(lamps) <= MOST_EXACT_LAMPS)
 
 

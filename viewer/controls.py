@@ -17,7 +17,7 @@ from neural_radiosity.transport.quadrature import reflectance_colour
 MOST_CONTROLS = 48  # of each kind
 
 
-def _holds_coefficients(value: object) -> bool:
+def _holds_coefficients(value: Any) -> bool:
     """Spectral variants keep an RGB colour as the coefficients of a spectrum."""
     return mi.is_spectral and np.size(value) > 1
 
@@ -113,7 +113,7 @@ class Controls:
         self.materials: list[Material] = _controls(Material, "material", _parts(graph, "bsdf"))
 
     def _by_key(self) -> dict[str, Control]:
-        kinds = {"lamp": self.lamps, "material": self.materials}
+        kinds: dict[str, Sequence[Control]] = {"lamp": self.lamps, "material": self.materials}
         return {f"{kind} {i}": x for kind, each in kinds.items() for i, x in enumerate(each)}
 
     def edits(self) -> dict[str, Any]:

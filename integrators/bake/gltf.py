@@ -127,7 +127,7 @@ class Writer:
         if material.texture is not None:
             to_uv = material.texture.to_uv
             attributes.TEXCOORD_0 = self._accessor(
-                np.float32(vertices[:, UV] @ to_uv[:2, :2].T + to_uv[:2, 2])
+                (vertices[:, UV] @ to_uv[:2, :2].T + to_uv[:2, 2]).astype(np.float32)
             )
         indices = self._accessor(
             mesh.faces.ravel().astype(np.uint16 if len(vertices) < 65535 else np.uint32)

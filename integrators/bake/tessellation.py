@@ -50,7 +50,7 @@ class Triangles:
         return Triangles(self.vertices[kept], faces.reshape(-1, 3), self.origins[chosen]), kept
 
     def reversed(self) -> Triangles:
-        signs = np.float32([1, 1, 1, -1, -1, -1, 1, 1])
+        signs = np.array([1, 1, 1, -1, -1, -1, 1, 1], np.float32)
         return Triangles(self.vertices * signs, self.faces[:, ::-1], self.origins)
 
     def transformed(self, matrix: np.ndarray) -> Triangles:
@@ -62,7 +62,7 @@ class Triangles:
 
     def with_normals(self) -> Triangles:
         """Where vertices have no normal, each plane through them gets a copy with its own."""
-        own = self.vertices[:, NORMAL].any(axis=1)[self.faces].all(axis=1)
+        own = np.asarray(self.vertices[:, NORMAL][self.faces].any(axis=2).all(axis=1))
         normals = np.repeat(self.face_normals() * ~own[:, None], 3, axis=0)
         planes = np.rint(30 * normals + 30).astype(np.int64) @ [1, 64, 64**2]
         keys = self.faces.ravel().astype(np.int64) * 64**3 + planes
@@ -75,7 +75,7 @@ class Triangles:
 
 def _triangles(vertices: np.ndarray, faces: np.ndarray) -> Triangles:
     origins = np.column_stack([np.zeros(len(faces), int), np.arange(len(faces))])
-    mesh = Triangles(np.float32(vertices), faces.astype(np.int64), origins)
+    mesh = Triangles(vertices.astype(np.float32), faces.astype(np.int64), origins)
     against = np.einsum("fd,fkd->f", mesh.face_normals(), mesh.vertices[:, NORMAL][faces]) < 0
     mesh.faces[against] = mesh.faces[against, ::-1]
     return mesh
@@ -145,5 +145,5 @@ def tessellate(graph: Node) -> tuple[list[Node], Triangles | None, list[str]]:
                 continue
             origins = mesh.origins + np.array([parts.setdefault(member, len(parts)), 0])
             mesh = replace(mesh, origins=origins).transformed(matrix)
-            meshes.append(mesh.selected(mesh.face_normals().any(axis=1))[0])
+            meshes.append(mesh.selected(np.abs(mesh.face_normals()).sum(axis=1) > 0)[0])
     return list(parts), Triangles.joined(meshes) if meshes else None, sorted(set(missing))

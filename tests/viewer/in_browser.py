@@ -51,7 +51,7 @@ def shows_the_red_wall(page):
 
 
 def field_values(page):
-    return page.eval_on_selector_all("input", "all => all.map(each => each.value)")
+    return page.eval_on_selector_all("input, textarea", "all => all.map(each => each.value)")
 
 
 def eventually(page, condition):
@@ -74,7 +74,7 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
         assert page.get_by_text(MARKUP, exact=True).count() == 1
 
         def view():
-            command = page.get_by_label("This view").input_value()
+            (command,) = {text for text in field_values(page) if "--look-at" in text}
             return np.float64(command.split("--look-at ")[1].split()[0].split(","))
 
         before, first_view = picture(page), view()
@@ -113,7 +113,7 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
         page.get_by_role("button", name="Add keyframe").click()
         page.locator("#frame").wait_for()
         page.get_by_role("slider").last.focus()  # the lamp's
-        page.screenshot(path=tmp_path / "page.png")
+        page.screenshot(path=tmp_path / "page.png")  # to look at
         page.keyboard.press("Home")
         eventually(page, lambda: np.median(picture(page)) < 0.01)
         page.get_by_role("button", name="Undo all edits").click()
