@@ -1,6 +1,13 @@
 // What viser has no Python interface for. `page.py` sends this once, and then calls `overlay`.
 document.title = "neural-radiosity";
 
+// On a busy machine viser shrinks its canvas, and pictures would be saved at that size.
+const address = new URL(location);
+if (!address.searchParams.has("fixedDpr")) {
+  address.searchParams.set("fixedDpr", devicePixelRatio);
+  location.replace(address);
+}
+
 window.overlay = (captions, aspect) => {
   document.getElementById("overlay")?.remove();
   const layer = document.body.appendChild(document.createElement("div"));

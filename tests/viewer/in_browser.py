@@ -68,6 +68,7 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
         page, second = (browser.new_page(viewport={"width": 900, "height": 500}) for _ in range(2))
         for each in (page, second):
             each.goto(address)
+            each.wait_for_url(re.compile("fixedDpr"))
             eventually(each, partial(shows_the_red_wall, each))
         second.close()
         eventually(page, lambda: "done, step 150" in field_values(page))
@@ -99,7 +100,7 @@ def test_it_loads_a_drag_moves_it_and_controls_act(address, tmp_path):
         page.get_by_role("slider").first.focus()
         hold("ArrowRight")
         assert np.allclose(view(), moved, atol=1e-3)
-        page.locator("input[aria-haspopup=listbox]").click()
+        page.locator("[role=combobox][value=auto]").click()
         page.get_by_role("option", name="lhs").click()
         hold("w")
         eventually(page, lambda: not np.allclose(view(), moved, atol=0.05))
