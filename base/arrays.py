@@ -88,3 +88,8 @@ def own_copy(values: Any, kind: type | None = None) -> Any:
     copy = kind(values) + dr.opaque(kind, 0)
     dr.eval(copy)
     return copy
+
+
+def columns(rows: np.ndarray) -> list[mi.Float]:
+    """An ``own_copy`` of each column, such as the x, y and z of some points."""
+    return list(map(own_copy, rows.T))

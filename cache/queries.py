@@ -11,7 +11,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import arrays_in, own_copy, take
+from neural_radiosity.base.arrays import arrays_in, columns, take
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.frozen import materialised
 from neural_radiosity.scenes.snapshot import SceneSnapshot
@@ -55,9 +55,7 @@ def meters_at(context: SceneContext, points: Any, normals: Any) -> Meters:
     lengths = np.linalg.norm(normals.astype(float), axis=1, keepdims=True)
     if not lengths.all():
         raise NeuralRadiosityError(f"Normal {np.argmin(lengths)} is zero, and faces nowhere.")
-    position, normal = (
-        list(map(own_copy, x.T)) for x in np.broadcast_arrays(points, normals / lengths)
-    )
+    position, normal = (columns(x) for x in np.broadcast_arrays(points, normals / lengths))
     meters = Meters(
         mi.Point3f(position), mi.Vector3f(normal), vacuum(), dr.zeros(mi.Ray3f).wavelengths
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.animation.camera_path import look_at, sensor_pose
-from neural_radiosity.animation.sensors import Traveller, plain_camera
+from neural_radiosity.animation.sensors import DEFAULT_FOV, Traveller, plain_camera
 from neural_radiosity.plugin import pick_sensor
 
 from . import arguments
@@ -54,7 +54,7 @@ def chosen_sensor(args: argparse.Namespace, scene: mi.Scene) -> mi.Sensor:
     sensor = None if args.look_at and not scene.sensors() else pick_sensor(scene, args.sensor)
     if sensor is not None and not (args.look_at or args.fov or args.size):
         return sensor
-    pose = sensor_pose(sensor) if sensor else look_at((0, 0, 0), (0, 0, 1), (0, 1, 0), 45)
+    pose = sensor_pose(sensor) if sensor else look_at((0, 0, 0), (0, 0, 1), (0, 1, 0), DEFAULT_FOV)
     if args.fov and pose.fov is None:
         raise NeuralRadiosityError("This sensor has no field of view. Leave out --fov.")
     if args.look_at:

@@ -9,7 +9,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity import NeuralRadiosityError
-from neural_radiosity.base.arrays import own_copy
+from neural_radiosity.base.arrays import columns
 from neural_radiosity.base.files import replacing, require_writable
 from neural_radiosity.cache.radiance_cache import load_for_rendering
 from neural_radiosity.transport.solution import GridBounds
@@ -77,9 +77,7 @@ def _lattice(
 
 def _above_a_floor(scene: mi.Scene, points: np.ndarray, axis: int) -> np.ndarray:
     up = mi.Vector3f(np.eye(3)[axis].tolist())
-    start = (
-        mi.Point3f(list(map(own_copy, points.T))) + 1e-4 * float(np.ptp(points, axis=0).max()) * up
-    )
+    start = mi.Point3f(columns(points)) + 1e-4 * float(np.ptp(points, axis=0).max()) * up
     return points[np.array(scene.ray_test(mi.Ray3f(start, -up)))]
 
 

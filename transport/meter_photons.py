@@ -15,6 +15,7 @@ from .irradiance import Meters
 from .media import MOST_CROSSINGS, Eye, medium_around, transmittance, vacuum
 from .photon_map import FINEST_LEVEL
 from .quadrature import Colours, response_of
+from .rhs import ROULETTE_DEPTH
 from .samples import Dimension, Samples
 from .scatter import MOST_BOUNCES, Bounce, specular_bounce, survival_probability
 from .small_lamps import emit, small_lamps, specular_boxes, target_around
@@ -100,7 +101,7 @@ def _trace(
         deflected |= ~(bounce.null & context.features.transparent_shadows)
         # Refraction scales radiance, but not power.
         throughput, depth = throughput * bounce.weight * dr.square(bounce.eta), depth + 1
-        survival = survival_probability(throughput, mi.Float(1), depth >= 5)
+        survival = survival_probability(throughput, mi.Float(1), depth >= ROULETTE_DEPTH)
         active = (dr.max(throughput) > 0) & (here.line(Dimension.ROULETTE) < survival)
         active &= depth < MOST_BOUNCES
         throughput /= survival

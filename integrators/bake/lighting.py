@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import own_copy, take
+from neural_radiosity.base.arrays import columns, own_copy, take
 from neural_radiosity.scenes.graph import Node
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.irradiance import Meters, direct_irradiance
@@ -116,9 +116,6 @@ class VertexLighting:
         return np.vstack([np.zeros((0, 3)), *(self._of(mesh, vertices[c], faces[c]) for c in cuts)])
 
     def _of(self, mesh: Triangles, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-        def columns(rows: np.ndarray) -> list[mi.Float]:
-            return list(map(own_copy, rows.T))
-
         own = Triangles(mesh.vertices, mesh.faces[faces], mesh.origins[faces])
         inward = own.corners().mean(axis=1) - vertices[:, POSITION]
         reach = np.linalg.norm(inward, axis=1, keepdims=True) / 2

@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import own_copy, take
+from neural_radiosity.base.arrays import columns, take
 from neural_radiosity.transport.media import Eye
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.solution import GridBounds
@@ -43,7 +43,7 @@ def _viewpoints(scene: mi.Scene, bounds: GridBounds) -> mi.Point3f:
             passes = has_lobe(si, mi.BSDFFlags.Transmission) & (samples.line(2) < 0.5)
             bounced = si.spawn_ray(dr.select(passes, ray.d, si.to_world(local)))
             ray = dr.select(si.is_valid(), bounced, ray)
-    return mi.Point3f(list(map(own_copy, np.hstack(points))))
+    return mi.Point3f(columns(np.hstack(points).T))
 
 
 def seen_sides(
@@ -54,7 +54,7 @@ def seen_sides(
     repeats = int(np.clip(RAYS // len(pieces), 2, 256))
     lane = dr.arange(mi.UInt32, repeats * len(pieces))
     a, b, c, normal = (
-        take(mi.Vector3f(list(map(own_copy, rows.T))), lane // repeats)
+        take(mi.Vector3f(columns(rows)), lane // repeats)
         for rows in (*np.moveaxis(mesh.corners(), 1, 0), mesh.face_normals())
     )
     u, v = mi.warp.square_to_uniform_triangle(Samples.grouped(mi.UInt32(1), lane).square(0))

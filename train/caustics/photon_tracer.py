@@ -10,7 +10,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import finite_part, grey, own_copy
+from neural_radiosity.base.arrays import columns, finite_part, grey, own_copy
 from neural_radiosity.base.frozen import shared_kernel
 from neural_radiosity.nn.networks import tint
 from neural_radiosity.transport.context import SceneContext
@@ -139,9 +139,7 @@ class ProjectionMap:
             np.zeros((len(self.lamps), self.side, self.side)),
             self.scene.emitters(),
         )
-        centers = (
-            mi.Point3f(list(map(own_copy, self.boxes.mean(axis=1).T))) if len(self.boxes) else 0
-        )
+        centers = mi.Point3f(columns(self.boxes.mean(axis=1))) if len(self.boxes) else 0
         for cells, lamp in zip(importance, self.lamps.tolist(), strict=True):
             aim = np.nan_to_num(np.array(aim_at(emitters[lamp], self.target, centers)))
             column, row = np.clip((aim * self.side).astype(int), 0, self.side - 1)
