@@ -33,9 +33,10 @@ class Guide:
     brightness: mi.Float  # a logarithm that has no noise
 
     @staticmethod
-    def of(gbuffer: GBuffer, brightness: mi.Float) -> Guide:
-        guide = Guide(packed(gbuffer.normal, dr.log(gbuffer.distance + 1e-30)), brightness)
-        dr.make_opaque(guide)
+    def of(gbuffer: GBuffer, brightness: mi.Float, sharpness: float = 1) -> Guide:
+        """``sharpness`` scales the differences of normals and of brightness."""
+        geometry = packed(sharpness * gbuffer.normal, dr.log(gbuffer.distance + 1e-30))
+        dr.make_opaque(guide := Guide(geometry, sharpness * brightness))
         return guide
 
 

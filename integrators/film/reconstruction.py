@@ -9,7 +9,6 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import grey
-from neural_radiosity.transport.layers import GBuffer
 
 from .correction import correct
 from .moments import PixelMoments, typical_level
@@ -18,6 +17,9 @@ from .raster import Raster
 from .shrinkage import OUTLIER, Estimate, denoise, outlier_limit, separate_outliers, texture
 
 DARKNESS = 0.1  # of the picture's typical level; differences below that count for little
+# For the guides of the noisy layers. A reflection changes faster with the normal than diffuse light
+# does. What a medium scatters depends on the surface behind it only by its distance.
+SHARPNESS = 2.5, 0.0
 
 
 def _convolved(raster: Raster, picture: Any, rfilter: mi.ReconstructionFilter) -> Any:
@@ -64,21 +66,21 @@ def reconstruct(
     dim = DARKNESS * typical_level(brightness) + 1e-30
     limit = outlier_limit(raster, found) + OUTLIER * dim
     dr.eval(limit, darkness, dim)
-    guide = Guide.of(gbuffer, dr.log(dr.maximum(irradiance, 0) + darkness))
+    dr.eval(shading := dr.log(dr.maximum(irradiance, 0) + darkness))
 
     colour, count = visible, dr.maximum(moments.count, 1)
     fireflies = Estimate(mi.Vector3f(0), mi.Float(0))
-    for index, (picture, layer) in enumerate(zip(noisy, moments.noisy(), strict=True)):
+    for picture, layer, sharpness in zip(noisy, moments.noisy(), SHARPNESS, strict=False):
         estimate = Estimate(picture, _convolved(raster, layer.variance / count, rfilter))
         estimate, highlights, rest = separate_outliers(raster, estimate, limit)
-        # What a medium scatters does not depend on the surface behind it, except by its distance.
-        own = Guide.of(GBuffer(0 * gbuffer.normal, gbuffer.distance), 0 * limit) if index else guide
-        colour = colour + highlights + denoise(raster, estimate, layer.albedo, own)
+        guide = Guide.of(gbuffer, shading, sharpness)
+        colour = colour + highlights + denoise(raster, estimate, layer.albedo, guide)
         dr.eval(colour, fireflies := fireflies + rest)
     error = None
     if terms:
         # Fireflies join the noisiest term. Their light stays wherever they are many.
         near, agreed, rest = separate_outliers(raster, terms[0], limit)
+        guide = Guide.of(gbuffer, shading)
         fine, coarse = correct(raster, cached, (near, terms[1] + rest + fireflies), guide, darkness)
         each = dr.opaque(mi.Float, 1 / len(brightness))
         unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim

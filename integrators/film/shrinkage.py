@@ -34,7 +34,10 @@ class Estimate:
     variance: mi.Float
 
     def __add__(self, other: Estimate) -> Estimate:
-        return Estimate(self.mean + other.mean, self.variance + other.variance)
+        """One path can put a firefly into both, so noise that agrees counts as correlated."""
+        most = dr.sqrt(self.variance * other.variance)
+        covariance = dr.clip(dr.dot(self.mean, other.mean), 0, most)
+        return Estimate(self.mean + other.mean, self.variance + other.variance + 2 * covariance)
 
     def __mul__(self, factor: mi.Float) -> Estimate:
         return Estimate(self.mean * factor, self.variance * dr.square(factor))
