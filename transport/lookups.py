@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import take
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.networks import tint
 
@@ -54,15 +53,6 @@ class LookupReservoir:
         return LookupReservoir(
             dr.select(sample * total < other.total, other.kept, self.kept), total
         )
-
-    def halved(self, sample: mi.Float) -> tuple[LookupReservoir, mi.UInt32]:
-        """One of each two lanes, standing for both, and its lane. ``sample`` has one per pair."""
-        first = 2 * dr.arange(mi.UInt32, dr.width(sample))
-        paired = first + 1 < dr.opaque(mi.UInt32, dr.width(self.total))
-        second = dr.gather(mi.Float, self.total, first + 1, paired)
-        total = take(self.total, first) + second
-        lane = dr.select(sample * total < second, first + 1, first)
-        return LookupReservoir(take(self.kept, lane), total), lane
 
     def chosen(self) -> Lookup:
         return replace(self.kept, weight=(self.kept.weight * self.total) & (self.total > 0))

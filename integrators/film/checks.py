@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import drjit as dr
@@ -9,7 +10,7 @@ import mitsuba as mi
 
 from neural_radiosity.base.arrays import take
 from neural_radiosity.transport.lookups import LookupReservoir
-from neural_radiosity.transport.samples import Samples, mix
+from neural_radiosity.transport.samples import Samples, mix, to_unit
 
 from .camera_samples import CameraSamples
 from .raster import Rectangle
@@ -19,12 +20,12 @@ Checker = Callable[[LookupReservoir, Samples, "mi.UInt32"], tuple["mi.Spectrum",
 
 FEWEST_TO_CHECK = 16  # samples per pixel; fewer make a draft, which trusts the cache
 BLOCK_BITS = 7  # the bounces of 128 x 128 pixels are stratified together
-FEWEST_LANES = 64  # fewer are not halved: that saves no time, and one lane would need a new kernel
-
-
-def later_terms(spp: int) -> int:
-    """One more for each doubling of the samples, so that the series' remainder goes to zero."""
-    return min(spp.bit_length() - 3, spp // FEWEST_TO_CHECK)
+# A later term is sampled this many times as seldom as the first, for the same light.
+LATER_SPACING = 4
+SPP_PER_TERM, MOST_TERMS = 8, 64  # few lanes are left for the last terms, but each costs launches
+# Lanes are padded to a multiple of this prime. A width of 1, or that of another array, would need
+# a new recording.
+LANE_MULTIPLE = 251
 
 
 def _z_order(x: mi.UInt32, y: mi.UInt32) -> mi.UInt32:
@@ -42,6 +43,41 @@ def _samples(first: CameraSamples, band: Rectangle, count: mi.UInt32, seed: mi.U
     return Samples(key, (_z_order(x, y) * size + member) * count, dr.zeros(mi.UInt32, len(pixel)))
 
 
+def _roulette(
+    lookups: LookupReservoir, least: mi.Float, seed: mi.UInt32
+) -> tuple[LookupReservoir, mi.UInt32] | None:
+    """The survivors and their lanes, if any. Each has at least the importance ``least``."""
+    # Steps of the golden ratio spread them evenly.
+    sample = to_unit(seed + dr.arange(mi.UInt32, len(least)) * 0x9E3779B9)
+    if not len(survivors := dr.compress(sample * least < lookups.total)):
+        return None
+    slot = dr.arange(mi.UInt32, math.ceil(len(survivors) / LANE_MULTIPLE) * LANE_MULTIPLE)
+    used = slot < dr.opaque(mi.UInt32, len(survivors))
+    lane = dr.gather(mi.UInt32, survivors, slot, used)
+    total = dr.gather(mi.Float, dr.maximum(lookups.total, least), lane, used)
+    return LookupReservoir(take(lookups.kept, lane), total), lane
+
+
+def _later_terms(
+    check: Checker, lookups: LookupReservoir, least: mi.Float, spp: int, seed: mi.UInt32
+) -> mi.Spectrum:
+    """The series from ``lookups`` on. It runs longest where light has bounced most often."""
+    total, lane = dr.zeros(mi.Spectrum, len(least)), dr.arange(mi.UInt32, len(least))
+    for _ in range(min(spp // SPP_PER_TERM, MOST_TERMS)):
+        dr.eval(seed := mix(seed, 1))
+        if (survivors := _roulette(lookups, take(least, lane), seed)) is None:
+            break
+        dr.eval(lookups := survivors[0], lane := take(lane, survivors[1]))
+        used, zeros = lookups.total > 0, dr.zeros(mi.UInt32, len(lane))
+        light, lookups = check(
+            lookups, Samples(mix(seed, lane), zeros, zeros), dr.opaque(mi.UInt32, 1)
+        )
+        for target, channel in zip(total, light, strict=True):
+            dr.scatter_add(target, channel, lane, used, mode=dr.ReduceMode.NoConflicts)
+        dr.eval(total)
+    return total
+
+
 def check_band(
     check: Checker, first: CameraSamples, band: Rectangle, spp: int, seed: mi.UInt32
 ) -> list[list[mi.Float]]:
@@ -52,25 +88,10 @@ def check_band(
     """
     bounces, lookups = 1 if spp < 2 * FEWEST_TO_CHECK else 2, first.light.lookups
     assert lookups is not None and first.colours is not None
-    count, lane = dr.opaque(mi.UInt32, bounces), dr.arange(mi.UInt32, len(first.layout.pixel))
-    near, lookups = check(lookups, _samples(first, band, count, seed), count)
-
-    far = dr.zeros(mi.Spectrum, len(lane))
-    for term in range(later_terms(spp)):
-        # The second term has a quarter of the first one's bounces, and each further one half.
-        for _ in range(1 if term or bounces > 1 else 2):
-            dr.eval(seed := mix(seed, 1))
-            if len(lane) >= FEWEST_LANES:
-                pairs = Samples.grouped(seed, dr.arange(mi.UInt32, (len(lane) + 1) // 2))
-                lookups, kept = lookups.halved(pairs.shared(0))
-                dr.eval(lookups, lane := take(lane, kept))
-        zeros = dr.zeros(mi.UInt32, len(lane))
-        light, lookups = check(
-            lookups, Samples(mix(seed, lane), zeros, zeros), dr.opaque(mi.UInt32, 1)
-        )
-        for total, channel in zip(far, light, strict=True):
-            dr.scatter_add(total, channel, lane, mode=dr.ReduceMode.NoConflicts)
-        dr.eval(far)
+    count = dr.opaque(mi.UInt32, bounces)
+    near, onward = check(lookups, _samples(first, band, count, seed), count)
+    dr.eval(least := lookups.total * LATER_SPACING / mi.Float(count))
+    far = _later_terms(check, onward, least, spp, seed)
     count = mi.Float(first.layout.sample_counts())
     return [
         [count, *first.layout.sums([row for x in terms for row in (*x, dr.squared_norm(x))])]

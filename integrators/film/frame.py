@@ -16,7 +16,7 @@ from neural_radiosity.transport.samples import mix
 
 from .adaptive import allocate, first_round, variances
 from .camera_samples import CameraSamples, SampleLayout, Shader, trace_band
-from .checks import FEWEST_TO_CHECK, Checker, check_band, later_terms
+from .checks import FEWEST_TO_CHECK, Checker, check_band
 from .moments import PixelMoments
 from .raster import Raster, Rectangle
 from .tile import FilmTile
@@ -25,9 +25,9 @@ SAMPLES_PER_PASS, PIXELS_PER_TILE = 2**21, 2**20  # these bound a frame's memory
 # Fewer samples say nothing about a pixel's noise.
 FEWEST_TO_FILTER = 4
 MARGIN = 16  # pixels that are sampled beyond a crop window or a tile, for the filters to read
-# A warning is due if this share of a picture keeps a larger error than the tolerance. Each term of
-# the correction is taken to leave so much of the error: a typical room's albedo.
-POOR_SHARE, TOLERANCE, ERROR_PER_TERM = 0.1, 0.1, 0.7
+# A warning is due if this share of a picture keeps a larger error than the tolerance. The fewest
+# checks are taken to leave so much of the cache's error. That falls with their noise.
+POOR_SHARE, TOLERANCE, ERROR_LEFT = 0.1, 0.1, 0.5
 
 
 def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
@@ -105,7 +105,7 @@ def _return_spare_memory(film: mi.Film) -> None:
 
 def _warn_if_too_poor(errors: list[np.ndarray], spp: int) -> None:
     error = np.quantile(np.concatenate(errors), 1 - POOR_SHARE)
-    if error * ERROR_PER_TERM ** (1 + later_terms(spp)) > TOLERANCE:
+    if error * ERROR_LEFT * (FEWEST_TO_CHECK / spp) ** 0.5 > TOLERANCE:
         warn(
             f"The cache is off by {error:.0%} or more in parts of this view, which {spp} samples "
             "per pixel cannot fully correct. Render with more, or train longer and with this "

@@ -67,6 +67,18 @@ def test_a_wrong_cache_is_corrected_and_more_samples_help(cached, truth):
     assert errors[2] < 0.6 * errors[1] < 0.36 * errors[0]
 
 
+def test_a_firefly_in_two_terms_leaves_no_halo():
+    def firefly(size):
+        values = size * (ROW == 40) * (COLUMN == 40)
+        return Estimate(grey(values), 3 * grey(values).x ** 2)
+
+    nothing, layer = firefly(0.0), Moments(grey(1), grey(0).x, grey(1))
+    guide = Guide.of(GBuffer(grey(0), grey(1).x), grey(0).x)
+    terms = nothing, firefly(100.0) + firefly(80.0)
+    fine, _ = correct(Raster.of(SIDE, SIDE), layer, terms, guide, 0.1)
+    assert np.abs(fine.x).max() < 0.05
+
+
 @pytest.mark.trains
 @poor_cache
 def test_four_times_the_samples_leave_far_less_error_even_from_a_poor_cache():
@@ -80,11 +92,12 @@ def test_four_times_the_samples_leave_far_less_error_even_from_a_poor_cache():
 
 @pytest.mark.trains
 @poor_cache
-def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported():
-    scene = mi.load_dict(furnace(0.6))
+@pytest.mark.parametrize(("albedo", "noise"), [(0.6, 0.01), (0.9, 0.05)])
+def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported(albedo, noise):
+    scene, truth = mi.load_dict(furnace(albedo)), 1 / (1 - albedo)
     cache = train(scene, 1)
-    assert render(scene, cache, 16, "rhs").mean() < 0.9 * 2.5
-    assert render(scene, cache, 1024).mean() == pytest.approx(2.5, rel=0.01)
+    assert render(scene, cache, 16, "rhs").mean() < 0.9 * truth
+    assert render(scene, cache, 1024).mean() == pytest.approx(truth, rel=noise)
     with pytest.warns(NeuralRadiosityWarning, match="off by .* in parts of this view"):
         render(scene, cache, 16)
 
