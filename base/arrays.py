@@ -66,10 +66,14 @@ def where(active: mi.Bool, compute: Callable[[], T], otherwise: T) -> T:
     return dr.if_stmt((), mi.Bool(active), compute, lambda: dr.copy(otherwise))
 
 
+def as_matrix(rows: list[mi.Float], count: int) -> mi.TensorXf:
+    wide = array_type("ArrayXf")(rows) + dr.zeros(mi.Float, count)
+    return mi.TensorXf(dr.ravel(wide, order="C"), (len(rows), count))
+
+
 def row_sums(rows: list[mi.Float], block: int) -> mi.Float:
     """``dr.block_sum`` of each of ``rows``, one after another, with one launch for them all."""
-    table = array_type("ArrayXf")(rows) + dr.zeros(mi.Float, dr.width(rows))
-    return dr.block_sum(dr.ravel(table, order="C"), block)
+    return dr.block_sum(as_matrix(rows, dr.width(rows)).array, block)
 
 
 def own_copy(values: Any, kind: type | None = None) -> Any:

@@ -23,9 +23,9 @@ SEED_STRIDE = 2**27 + 1
 def guide_integrator() -> mi.Integrator:
     """Albedo and normal as the denoiser's manual asks: on mirrors and glass, of what they show."""
 
-    daylight = mi.load_dict({"type": "d65"})
-
     class Guides(mi.SamplingIntegrator):
+        daylight = mi.load_dict({"type": "d65"})
+
         def aov_names(self) -> list[str]:
             return ["normal.X", "normal.Y", "normal.Z"]
 
@@ -40,7 +40,7 @@ def guide_integrator() -> mi.Integrator:
             smooth = has_lobe(si, mi.BSDFFlags.Smooth)
             albedo = dr.select(smooth, describe(si, smooth).albedo, 1)
             if dr.hint(mi.is_spectral, mode="scalar"):  # or the film would not see white as white
-                tint *= daylight.eval(si)
+                tint *= self.daylight.eval(si)
             return tint * dr.clip(albedo, 0, 1), mi.Bool(True), list(si.sh_frame.n & smooth)
 
     return Guides(mi.Properties())

@@ -33,7 +33,6 @@ from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train.metrics import EPSILON, image_errors
 
 SIZE = (1280, 720)
-SPP, REFERENCE_SPP = 16, 3072
 # So few pixels stand for the frame that a lamp's edge or a firefly would decide the mean.
 TRIM = 0.002
 
@@ -61,20 +60,21 @@ def colour_error(image: np.ndarray, reference: Any) -> float:
     return float(np.abs(ours / theirs - 1).max())
 
 
-def traced_pixels(path: Path, pixels: np.ndarray) -> dict[str, np.ndarray]:
+def traced_pixels(path: Path, pixels: np.ndarray, spp: int) -> dict[str, np.ndarray]:
     """Two independent halves of a reference, by ``path`` in a spectral variant."""
     scene, count, halves = load_scene(path), 128, np.zeros((2, *pixels.shape[:2], 3))
     sensor = camera(sensor_pose(scene.sensors()[0]), *SIZE, "box")
     corner = dr.repeat(mi.Point2f(np.float32(pixels.reshape(-1, 2).T)), count)
     sampler, tracer = sensor.sampler(), path_tracer(sensor, baseline_name(scene))
-    for seed in range(REFERENCE_SPP // count):
+    rounds = max(1, spp // (2 * count))  # for each half
+    for seed in range(2 * rounds):
         sampler.seed(dr.opaque(mi.UInt32, seed), dr.width(corner))
         place = (corner + sampler.next_2d()) / mi.Vector2f(SIZE)
         ray, weight = sensor.sample_ray_differential(0, sampler.next_1d(), place, 0.5)
         radiance, *_ = tracer.sample(scene, sampler, ray, None, True)
         dr.eval(colour := mi.spectrum_to_srgb(weight * radiance, ray.wavelengths))
         halves[seed % 2] += np.array(dr.block_sum(colour, count)).T.reshape(halves.shape[1:])
-    return {"halves": halves / (REFERENCE_SPP / 2)}
+    return {"halves": halves / (rounds * count)}
 
 
 def best_samplers(scene: mi.Scene, pose: Pose) -> list[str]:
@@ -100,7 +100,7 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
     pose = sensor_pose(scene.sensors()[0])
     plain = camera(pose, *SIZE, "box")
     runners = {
-        "ours": (NeuralRadiosityIntegrator(cache), plain, SPP),
+        "ours": (NeuralRadiosityIntegrator(cache), plain, args.spp),
         "path": (path_tracer(plain), plain, 2),
     }
     times = race(scene, runners, rounds=3)
@@ -135,6 +135,8 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
 def main() -> None:
     options = parser(__doc__, "speed")
     options.add_argument("--time", type=float, default=60, help="of training")
+    options.add_argument("--spp", type=int, default=16, help="of our frame")
+    options.add_argument("--reference-spp", type=int, default=3072, help="in a spectral variant")
     options.add_argument("-m", dest="variant", default="llvm_ad_rgb", help="of Mitsuba")
     args, rows = options.parse_args(), []
     mi.set_variant(args.variant)
@@ -143,8 +145,8 @@ def main() -> None:
         if reference.exists():
             given = dict(np.load(reference))
             if mi.is_spectral:  # its colours differ from those of RGB
-                file, recipe = args.output / f"{name}-reference.npz", {"spp": REFERENCE_SPP}
-                given |= kept(file, recipe, partial(traced_pixels, path, given["pixels"]))
+                file, recipe = args.output / f"{name}-reference.npz", {"spp": args.reference_spp}
+                given |= kept(file, recipe, partial(traced_pixels, path, given["pixels"], **recipe))
             rows.append(measure(args, name, path, given))
             print(rows[-1], flush=True)
     if not rows:

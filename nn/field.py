@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import own_copy
+from neural_radiosity.base.arrays import as_matrix, own_copy
 
 from . import mlp
 from .grid import HashGrid, Lookup
@@ -98,5 +98,5 @@ class Field:
             features = self.grid(table.array, lookups, normal, query.back)
             return mlp.evaluate_fused(layers, features + others, self.leak)
         matrix = self.grid.matrix(table.array, lookups, normal, query.back)
-        batch = dr.concat([matrix, mlp.as_matrix(others, matrix.shape[1])])
+        batch = dr.concat([matrix, as_matrix(others, matrix.shape[1])])
         return mlp.evaluate_batched(layers, batch, self.leak, half=evaluation == "batched-half")

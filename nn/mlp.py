@@ -65,11 +65,6 @@ def evaluate_fused(layers: Sequence[mi.TensorXf], x: list[mi.Float], leak: float
     return x
 
 
-def as_matrix(rows: list[mi.Float], count: int) -> mi.TensorXf:
-    wide = array_type("ArrayXf")(rows) + dr.zeros(mi.Float, count)
-    return mi.TensorXf(dr.ravel(wide, order="C"), (len(rows), count))
-
-
 def evaluate_batched(
     layers: Sequence[mi.TensorXf], batch: mi.TensorXf, leak: float, half: bool = False
 ) -> list[mi.Float]:

@@ -109,8 +109,8 @@ class Camera:
         return {"origin": origin.tolist(), "target": target.tolist(), "up": up.tolist()}
 
     def aimed(self, view: View, size: tuple[int, int]) -> Window:
-        pose, matrix = look_at(view.position, view.target, view.up), np.eye(4)
-        matrix[:3, :3], matrix[:3, 3] = self.basis @ pose.rotation, self.keyframe(view)["origin"]
+        rotation = self.basis @ look_at(view.position, view.target, view.up).rotation
+        matrix = Pose(np.array(self.keyframe(view)["origin"]), rotation).matrix()
         self.parameters["to_world"] = mi.ScalarTransform4f(matrix.tolist())
         self.parameters.update()
         medium = medium_at(self.scene, self.eye, matrix[:3, 3]) if self.media else None

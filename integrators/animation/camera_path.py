@@ -30,6 +30,11 @@ class Pose:
     rotation: np.ndarray  # columns: left, up, forward
     fov: float | None = None  # horizontal, in degrees
 
+    def matrix(self) -> np.ndarray:
+        matrix = np.eye(4)
+        matrix[:3, :3], matrix[:3, 3] = self.rotation, self.position
+        return matrix
+
 
 def _vector(name: str, value: Any) -> np.ndarray:
     with contextlib.suppress(ValueError, TypeError, OverflowError):
@@ -187,9 +192,7 @@ class CameraRig:
         self.shape = pose.rotation.T @ self.home[:3, :3]
 
     def move(self, pose: Pose) -> None:
-        matrix = np.eye(4)
-        matrix[:3, :3], matrix[:3, 3] = pose.rotation @ self.shape, pose.position
-        self._set(matrix, pose.fov)
+        self._set(Pose(pose.position, pose.rotation @ self.shape).matrix(), pose.fov)
 
     def _set(self, matrix: np.ndarray, fov: float | None) -> None:
         self.parameters["to_world"] = mi.ScalarTransform4f(matrix.tolist())

@@ -39,11 +39,10 @@ def _in_medium(description: dict[str, Any], medium: mi.Medium | None) -> mi.Sens
 
 
 def plain_camera(scene: mi.Scene, pose: Pose, film: mi.Film | dict[str, Any]) -> mi.Sensor:
-    matrix = np.eye(4)
-    matrix[:3, :3], matrix[:3, 3] = pose.rotation, pose.position
+    to_world = mi.ScalarTransform4f(pose.matrix().tolist())
     description = {"type": "perspective", "fov": pose.fov or DEFAULT_FOV, "film": film}
     medium = medium_at(scene, Eye.of(scene, scene.sensors()), pose.position)
-    return _in_medium(description | {"to_world": mi.ScalarTransform4f(matrix.tolist())}, medium)
+    return _in_medium(description | {"to_world": to_world}, medium)
 
 
 def path_hints(scene: mi.Scene, keyframes: Keyframes) -> list[mi.Sensor]:

@@ -131,9 +131,10 @@ def render_frame(
     total = dr.zeros(mi.Float, window.width * window.height * channels)
     key, number, errors = sampler_seed(sensor, seed), 0, []
     filtered = check is not None and spp >= FEWEST_TO_FILTER
-    count = sum(len(list(passes(area, spp))) for _, area, _ in strips(film, filtered))
+    parts = list(strips(film, filtered))
+    count = sum(len(list(passes(area, spp))) for _, area, _ in parts)
     bar = tqdm(desc="Rendering", total=count, unit="pass", delay=2) if progress else None
-    for part, area, weights in strips(film, filtered):
+    for part, area, weights in parts:
         padded = area.grown(film.rfilter().border_size())
         tiles = [FilmTile(film, padded) for _ in range(0, response.channels, 3)]
         for band, band_spp in passes(area, spp):

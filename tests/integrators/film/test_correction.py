@@ -103,6 +103,22 @@ def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported(al
 
 
 @pytest.mark.trains
+@pytest.mark.parametrize("hints", [{}, {"sensor": camera((6, 3, 7), (0, 1, 0))}])
+def test_a_hut_is_right_from_within_though_no_sensor_was_inside(hints):
+    boxes = [((0, y, 0), (2, 0.05, 2)) for y in (0, 2.4)]
+    boxes += [((x, 1.2, 0), (0.05, 1.2, 2)) for x in (-2, 2)] + [((0, 1.2, -2), (2, 1.2, 0.05))]
+    boxes += [((x, 1.2, 2), (0.75, 1.2, 0.05)) for x in (-1.25, 1.25)]  # beside the door
+    boxes += [((-0.8, 0.7, -1), (0.6, 0.03, 0.4)), ((0, -0.1, 0), (40, 0.05, 40))]
+    parts = {
+        f"box{index}": {"type": "cube", "to_world": place(*box), "bsdf": diffuse(0.7)}
+        for index, box in enumerate(boxes)
+    }
+    scene = mi.load_dict({"type": "scene", "sky": {"type": "constant"}} | parts | hints)
+    inside = mi.load_dict(camera((1.5, 1.5, 1.2), (-1, 0.7, -1), film=film(48)))
+    assert_agrees(render(scene, train(scene), sensor=inside), path_traced(scene, sensor=inside))
+
+
+@pytest.mark.trains
 def test_a_room_of_many_lamps_is_not_darkened_by_its_rare_bright_samples():
     """One lamp of 60 lights the room, so nearly all samples find less than the cache holds."""
     lamp = {"type": "rectangle", "emitter": area(800)}
