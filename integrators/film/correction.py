@@ -82,7 +82,7 @@ def correct(
     ``terms`` are the residual at the cache's lookups, and the far noisier rest of its error.
     """
     divisor = texture(cached.albedo)
-    near, far = (term.demodulated(divisor) for term in terms)
+    near, far = (term.demodulated(divisor) for term in (terms[0], terms[1].pooled(raster)))
     # Divided by the exact albedo, so that no texture counts as the cache's detail.
     prior = packed(cached.mean / (cached.albedo + 1e-4), mi.Float(0))
     textured = cached.albedo / divisor  # turns that into the residual's units

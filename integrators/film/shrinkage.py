@@ -42,6 +42,10 @@ class Estimate:
     def __mul__(self, factor: mi.Float) -> Estimate:
         return Estimate(self.mean * factor, self.variance * dr.square(factor))
 
+    def pooled(self, raster: Raster) -> Estimate:
+        """A few samples can agree by chance, or all miss the light that their neighbours find."""
+        return Estimate(self.mean, dr.maximum(self.variance, raster.around(self.variance)))
+
     def demodulated(self, divisor: mi.Vector3f) -> mi.Float:
         """The first level of a pyramid. The noise is taken to have the colour of the mean."""
         colour = dr.square(self.mean) + 1e-3 * self.variance + 1e-30
@@ -91,11 +95,7 @@ def separate_outliers(
 def denoise(raster: Raster, estimate: Estimate, albedo: mi.Vector3f, guide: Guide) -> mi.Vector3f:
     """A layer of traced light, without the detail that its noise explains."""
     divisor = texture(albedo)
-    # A few samples can agree by chance, or all miss the light that their neighbours find.
-    estimate = Estimate(
-        estimate.mean, dr.maximum(estimate.variance, raster.around(estimate.variance))
-    )
-    picture, kept = estimate.demodulated(divisor), mi.Vector3f(0)
+    picture, kept = estimate.pooled(raster).demodulated(divisor), mi.Vector3f(0)
     for level in levels(raster, guide, LEVELS, albedo):
         dr.eval(picture, kept)
         band, picture = level.split(picture)
