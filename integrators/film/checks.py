@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import drjit as dr
@@ -20,7 +19,7 @@ Checker = Callable[[LookupReservoir, Samples, "mi.UInt32"], tuple["mi.Spectrum",
 
 FEWEST_TO_CHECK = 16  # samples per pixel; fewer make a draft, which trusts the cache
 BLOCK_BITS = 7  # the bounces of 128 x 128 pixels are stratified together
-# A later term is sampled this many times as seldom as the first, for the same light.
+# For the same light, the first term gets this many times as many bounces as a later one.
 LATER_SPACING = 4
 SPP_PER_TERM, MOST_TERMS = 8, 64  # few lanes are left for the last terms, but each costs launches
 # Lanes are padded to a multiple of this prime. A width of 1, or that of another array, would need
@@ -44,17 +43,22 @@ def _samples(first: CameraSamples, band: Rectangle, count: mi.UInt32, seed: mi.U
 
 
 def _roulette(
-    lookups: LookupReservoir, least: mi.Float, seed: mi.UInt32
+    lookups: LookupReservoir, least: mi.Float, key: mi.UInt32
 ) -> tuple[LookupReservoir, mi.UInt32] | None:
     """The survivors and their lanes, if any. Each has at least the importance ``least``."""
     # Steps of the golden ratio spread them evenly.
-    sample = to_unit(seed + dr.arange(mi.UInt32, len(least)) * 0x9E3779B9)
-    if not len(survivors := dr.compress(sample * least < lookups.total)):
+    index = dr.arange(mi.UInt32, len(least))
+    survives = to_unit(key + index * 0x9E3779B9) * least < lookups.total
+    # A gather from one entry, or from as many as it has lanes, would compile a kernel of its own.
+    dr.eval(survives, chosen := survives | (index < 2))
+    count = len(listed := dr.compress(chosen))
+    if count == 2 and not dr.any(survives):
         return None
-    slot = dr.arange(mi.UInt32, math.ceil(len(survivors) / LANE_MULTIPLE) * LANE_MULTIPLE)
-    used = slot < dr.opaque(mi.UInt32, len(survivors))
-    lane = dr.gather(mi.UInt32, survivors, slot, used)
-    total = dr.gather(mi.Float, dr.maximum(lookups.total, least), lane, used)
+    slot = dr.arange(mi.UInt32, (count // LANE_MULTIPLE + 1) * LANE_MULTIPLE)
+    used = slot < dr.opaque(mi.UInt32, count)
+    lane = dr.gather(mi.UInt32, listed, slot, used)
+    used &= take(survives, lane)
+    total = dr.maximum(take(lookups.total, lane), take(least, lane)) & used
     return LookupReservoir(take(lookups.kept, lane), total), lane
 
 
@@ -63,15 +67,17 @@ def _later_terms(
 ) -> mi.Spectrum:
     """The series from ``lookups`` on. It runs longest where light has bounced most often."""
     total, lane = dr.zeros(mi.Spectrum, len(least)), dr.arange(mi.UInt32, len(least))
+    # Each lane carries the same key, since hashing a single one would cost a launch for each term.
+    key, one = mix(seed, dr.ones(mi.UInt32, len(lane))), mi.UInt32(1)
+    dr.make_opaque(total, least, lane, key, one)
     for _ in range(min(spp // SPP_PER_TERM, MOST_TERMS)):
-        dr.eval(seed := mix(seed, 1))
-        if (survivors := _roulette(lookups, take(least, lane), seed)) is None:
+        if (survivors := _roulette(lookups, least, key)) is None:
             break
-        dr.eval(lookups := survivors[0], lane := take(lane, survivors[1]))
-        used, zeros = lookups.total > 0, dr.zeros(mi.UInt32, len(lane))
-        light, lookups = check(
-            lookups, Samples(mix(seed, lane), zeros, zeros), dr.opaque(mi.UInt32, 1)
-        )
+        lookups, (least, lane, key) = survivors[0], take((least, lane, key), survivors[1])
+        samples = Samples(~key, dr.arange(mi.UInt32, len(lane)), dr.zeros(mi.UInt32, len(lane)))
+        dr.eval(lookups, least, lane, samples, key := mix(key, 1))
+        used = lookups.total > 0
+        light, lookups = check(lookups, samples, one)
         for target, channel in zip(total, light, strict=True):
             dr.scatter_add(target, channel, lane, used, mode=dr.ReduceMode.NoConflicts)
         dr.eval(total)
@@ -90,8 +96,8 @@ def check_band(
     assert lookups is not None and first.colours is not None
     count = dr.opaque(mi.UInt32, bounces)
     near, onward = check(lookups, _samples(first, band, count, seed), count)
-    dr.eval(least := lookups.total * LATER_SPACING / mi.Float(count))
-    far = _later_terms(check, onward, least, spp, seed)
+    importance = lookups.total + dr.zeros(mi.Float, len(first.layout.pixel))  # even if constant
+    far = _later_terms(check, onward, importance * LATER_SPACING / mi.Float(count), spp, seed)
     count = mi.Float(first.layout.sample_counts())
     return [
         [count, *first.layout.sums([row for x in terms for row in (*x, dr.squared_norm(x))])]

@@ -103,8 +103,8 @@ def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported(al
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("hints", [{}, {"sensor": camera((6, 3, 7), (0, 1, 0))}])
-def test_a_hut_is_right_from_within_though_no_sensor_was_inside(hints):
+@pytest.mark.parametrize("outside", [False, True])
+def test_a_hut_is_right_from_within_though_no_sensor_was_inside(outside):
     boxes = [((0, y, 0), (2, 0.05, 2)) for y in (0, 2.4)]
     boxes += [((x, 1.2, 0), (0.05, 1.2, 2)) for x in (-2, 2)] + [((0, 1.2, -2), (2, 1.2, 0.05))]
     boxes += [((x, 1.2, 2), (0.75, 1.2, 0.05)) for x in (-1.25, 1.25)]  # beside the door
@@ -113,7 +113,8 @@ def test_a_hut_is_right_from_within_though_no_sensor_was_inside(hints):
         f"box{index}": {"type": "cube", "to_world": place(*box), "bsdf": diffuse(0.7)}
         for index, box in enumerate(boxes)
     }
-    scene = mi.load_dict({"type": "scene", "sky": {"type": "constant"}} | parts | hints)
+    parts |= {"sensor": camera((6, 3, 7), (0, 1, 0))} if outside else {}
+    scene = mi.load_dict({"type": "scene", "sky": {"type": "constant"}} | parts)
     inside = mi.load_dict(camera((1.5, 1.5, 1.2), (-1, 0.7, -1), film=film(48)))
     assert_agrees(render(scene, train(scene), sensor=inside), path_traced(scene, sensor=inside))
 
@@ -127,7 +128,7 @@ def test_a_room_of_many_lamps_is_not_darkened_by_its_rare_bright_samples():
         parts[f"far{i}"] = lamp | {"to_world": place((i, -50, 0), 0.07, ((1, 0, 0), 90))}
     parts["sensor"]["film"] = film(192)
     scene = mi.load_dict(parts)
-    cache = train(scene, guiding=False)
+    cache = train(scene, 600, guiding=False)
     truth = path_traced(scene, 256)
     assert render(scene, cache, 16).mean() == pytest.approx(truth.mean(), rel=0.03)
     assert_agrees(render(scene, cache, 64), truth, 0.1)
