@@ -76,7 +76,9 @@ def step_times(case: Case) -> list[float]:
 
 
 def errors_along_path(args: argparse.Namespace, case: Case, trainer: Trainer) -> list[float]:
-    own, integrator, errors = sensor_pose(case.sensor), NeuralRadiosityIntegrator(trainer.cache), []
+    own, errors = sensor_pose(case.sensor), []
+    # The default mode would correct both caches, and hide their difference.
+    integrator = NeuralRadiosityIntegrator(trainer.cache, mode="lhs")
     for index, pose in enumerate(sway(case.scene, own, PATH_FRAMES + 1)[1:]):
         sensor = camera(dataclasses.replace(pose, fov=own.fov), 16, 9)
         path = args.output / f"{case.name}-view-{index}.npz"
