@@ -23,6 +23,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker("trains")
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the collection before each test then skips the imported modules
+
+
 @pytest.fixture(autouse=True)
 def only_marked_tests_train(request, monkeypatch):
     if request.node.get_closest_marker("trains") is None:
