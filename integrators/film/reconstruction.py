@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 
 from neural_radiosity.base.arrays import grey
 
 from .correction import correct
 from .moments import PixelMoments, typical_level
+from .pixel_filter import PixelFilter
 from .pyramid import Guide
 from .raster import Raster
 from .shrinkage import OUTLIER, Estimate, denoise, outlier_limit, separate_outliers, texture
@@ -22,31 +20,12 @@ DARKNESS = 0.1  # of the picture's typical level; differences below that count f
 SHARPNESS = 2.5, 0.0
 
 
-def _convolved(raster: Raster, picture: Any, rfilter: mi.ReconstructionFilter) -> Any:
-    """Nearly what ``rfilter`` would have made of samples that were summed by pixel."""
-    if rfilter.is_box_filter():
-        return picture
-    # Three taps, with the second moment that the filter has beyond that of a pixel.
-    x = np.linspace(-rfilter.radius(), rfilter.radius(), 129)
-    weights = np.asarray(rfilter.eval(mi.Float(x)))
-    side = float(np.clip((weights @ x**2 / weights.sum() - 1 / 12) / 2, 0, 1 / 3))
-    for right, down in ((1, 0), (0, 1)):
-        dr.eval(picture)
-        taps = (raster.shifted(sign * right, sign * down) for sign in (-1, 1))
-        steps = (
-            (dr.gather(type(picture), picture, at, inside) - picture) & inside
-            for at, inside in taps
-        )
-        picture = picture + side * sum(steps)
-    return picture
-
-
 def reconstruct(
     raster: Raster,
     pictures: list[mi.Vector3f],
     moments: PixelMoments,
     checks: list[mi.Float],
-    rfilter: mi.ReconstructionFilter,
+    rfilter: PixelFilter,
 ) -> tuple[mi.Vector3f, mi.Float | None]:
     """``pictures`` are the visible light and the noisy layers, after ``rfilter``.
 
@@ -71,10 +50,14 @@ def reconstruct(
     colour, count = visible, dr.maximum(moments.count, 1)
     fireflies = Estimate(mi.Vector3f(0), mi.Float(0))
     for picture, layer, sharpness in zip(noisy, moments.noisy(), SHARPNESS, strict=False):
-        estimate = Estimate(picture, _convolved(raster, layer.variance / count, rfilter))
+        estimate = Estimate(picture, rfilter.convolved(raster, layer.variance / count))
         estimate, highlights, rest = separate_outliers(raster, estimate, limit)
-        guide = Guide.of(gbuffer, shading, sharpness)
-        colour = colour + highlights + denoise(raster, estimate, layer.albedo, guide)
+        guide, albedo = (
+            Guide.of(gbuffer, shading, sharpness),
+            rfilter.convolved(raster, layer.albedo),
+        )
+        smooth = denoise(raster, estimate.stratified(), albedo, guide, rfilter.footprint)
+        colour = colour + highlights + smooth
         dr.eval(colour, fireflies := fireflies + rest)
     error = None
     if terms:
@@ -85,5 +68,5 @@ def reconstruct(
         each = dr.opaque(mi.Float, 1 / len(brightness))
         unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
         error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)
-        colour += _convolved(raster, fine + coarse + agreed, rfilter)
+        colour += rfilter.convolved(raster, fine + coarse + agreed)
     return dr.maximum(colour, dr.minimum(visible, 0)), error

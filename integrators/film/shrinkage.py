@@ -18,9 +18,13 @@ from .raster import Raster, packed
 
 LEVELS = 5  # the last one's neighbours are 16 pixels away
 SIGNIFICANCE = 1.8  # power counts as signal beyond this multiple of its noise
+# A band with a higher gain than this is kept whole. The rest of a bright highlight's would glow.
+CERTAIN_GAIN = 0.9
 OUTLIER = 12.0  # times its surroundings: a pixel's light beyond that is not spread
 AGREEING = 2.5  # an excess that more samples than this have found is a highlight
 SURROUNDINGS = 3  # pixels away, and so beyond the reach of a pixel filter
+STRATIFIED_FROM = 2.0  # samples of a pixel that find its light; fewer are as good as independent
+BAND_AREA = 0.6  # in pixels: a pixel filter with this much more area halves the finest band's noise
 # Added to an albedo, so that a dark channel's noise is not magnified: a share of the mean of all
 # channels, and a constant.
 ALBEDO_SHARE, LEAST_ALBEDO = 0.3, 0.02
@@ -46,6 +50,14 @@ class Estimate:
         """A few samples can agree by chance, or all miss the light that their neighbours find."""
         return Estimate(self.mean, dr.maximum(self.variance, raster.around(self.variance)))
 
+    def stratified(self) -> Estimate:
+        """At an edge, the variance of n stratified samples falls as n^-1.5 (Mitchell, 1996).
+
+        Only samples that find the light count, and their number is about mean² / variance.
+        """
+        count = dr.squared_norm(self.mean) / (self.variance + 1e-30)
+        return Estimate(self.mean, self.variance * dr.rsqrt(1 + count / STRATIFIED_FROM))
+
     def demodulated(self, divisor: mi.Vector3f) -> mi.Float:
         """The first level of a pyramid. The noise is taken to have the colour of the mean."""
         colour = dr.square(self.mean) + 1e-3 * self.variance + 1e-30
@@ -62,7 +74,8 @@ def significant_part(level: Level, band: Band, significance: float) -> mi.Vector
     """The band where its local power exceeds ``significance`` times its noise."""
     dr.schedule(band.detail)
     power, noise, *_ = level.local_mean(mi.Vector4f(dr.squared_norm(band.detail), band.noise, 0, 0))
-    return band.detail * wiener_gain(power - significance * noise, noise)
+    gain = wiener_gain(power - significance * noise, noise)
+    return band.detail * dr.minimum(gain / CERTAIN_GAIN, 1)
 
 
 def texture(albedo: mi.Vector3f) -> mi.Vector3f:
@@ -89,16 +102,24 @@ def separate_outliers(
     taps = raster.neighbours()
     pooled = raster.own(table) + sum(dr.gather(mi.Vector4f, table, at, on) for at, on, _ in taps)
     agreed = dr.select(dr.squared_norm(pooled.xyz) > AGREEING * pooled.w, 1.0, 0.0)
-    return estimate * (1 - share), excess.mean * agreed, excess * (1 - agreed)
+    bounded = estimate * (1 - share)
+    bounded.variance &= share * agreed == 0  # a highlight reaches the limit whatever its noise
+    return bounded, excess.mean * agreed, excess * (1 - agreed)
 
 
-def denoise(raster: Raster, estimate: Estimate, albedo: mi.Vector3f, guide: Guide) -> mi.Vector3f:
-    """A layer of traced light, without the detail that its noise explains."""
+def denoise(
+    raster: Raster, estimate: Estimate, albedo: mi.Vector3f, guide: Guide, footprint: float = 1
+) -> mi.Vector3f:
+    """A layer of traced light, without the detail that its noise explains.
+
+    A pixel filter with a ``footprint`` of several pixels has taken noise out of the finest bands.
+    """
     divisor = texture(albedo)
     picture, kept = estimate.pooled(raster).demodulated(divisor), mi.Vector3f(0)
-    for level in levels(raster, guide, LEVELS, albedo):
+    for index, level in enumerate(levels(raster, guide, LEVELS, albedo)):
         dr.eval(picture, kept)
         band, picture = level.split(picture)
+        band.noise /= dr.opaque(mi.Float, 1 + (footprint - 1) / (BAND_AREA * 4**index))
         dr.schedule(picture)
         kept += significant_part(level, band, SIGNIFICANCE)
     return (kept + raster.own(picture).xyz) * divisor

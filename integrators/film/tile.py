@@ -11,6 +11,7 @@ from neural_radiosity.base.internals import array_type
 
 from .camera_samples import CameraSamples
 from .moments import PixelMoments
+from .pixel_filter import PixelFilter
 from .raster import Raster, Rectangle
 from .reconstruction import reconstruct
 
@@ -92,9 +93,8 @@ class FilmTile:
         weight, raster = self.sums[self.channels - 1], Raster.of(self.area.width, self.area.height)
         starts = (0, *range(self.channels, len(self.sums), 3))
         pictures = [(mi.Vector3f(self.sums[i : i + 3]) / weight) & (weight != 0) for i in starts]
-        colour, error = reconstruct(
-            raster, pictures, PixelMoments(self.moments), self.checks, self.film.rfilter()
-        )
+        moments, rfilter = PixelMoments(self.moments), PixelFilter.of(self.film.rfilter())
+        colour, error = reconstruct(raster, pictures, moments, self.checks, rfilter)
         self.sums = [*(colour * weight), *self.sums[3 : self.channels]]
         self.moments, self.checks = [], []
         dr.eval(self.sums, error)

@@ -1,5 +1,7 @@
 """The filter of a frame's noisy layers."""
 
+from functools import partial
+
 import mitsuba as mi
 import numpy as np
 import pytest
@@ -7,10 +9,14 @@ from helpers import area, camera, film, glossy_room, path_traced, place, render,
 from hypothesis import given
 from hypothesis import strategies as st
 
+from neural_radiosity.animation.camera_path import sensor_matrix
 from neural_radiosity.film import frame
+from neural_radiosity.film.pixel_filter import PixelFilter
 from neural_radiosity.film.pyramid import Guide
 from neural_radiosity.film.raster import Raster
 from neural_radiosity.film.shrinkage import Estimate, denoise, separate_outliers
+from neural_radiosity.scenes import bundled_scene
+from neural_radiosity.train.metrics import image_errors
 from neural_radiosity.transport.layers import GBuffer
 
 SIDE, NOISE = 48, 0.2
@@ -86,6 +92,28 @@ def test_a_highlight_under_a_pixel_does_not_glow():
     image, truth = render(scene, train(scene, 3), 64), path_traced(scene, 4096)
     assert truth.max() > 10
     assert image[truth < 1e-3].max() < 0.02
+
+
+@pytest.mark.parametrize(("kind", "area"), [("box", 1), ("tent", 1.5**2), ("gaussian", np.pi)])
+def test_the_footprint_of_a_pixel_filter_is_its_closed_form(kind, area):
+    assert PixelFilter.of(mi.load_dict({"type": kind})).footprint == pytest.approx(area, rel=0.01)
+
+
+@pytest.mark.trains
+def test_highlights_are_better_than_those_of_path_under_any_pixel_filter():
+    scene = mi.load_file(str(bundled_scene("glossy-plates")))
+    cache, view = (
+        train(scene, 200),
+        mi.ScalarTransform4f(sensor_matrix(scene.sensors()[0]).tolist()),
+    )
+    for kind in ("box", "tent", "gaussian"):
+        sensor = mi.load_dict(camera(film=film(64, rfilter={"type": kind}), to_world=view, fov=35))
+        halves = np.stack([path_traced(scene, 1024, sensor=sensor, seed=s) for s in (8, 9)])
+        ours, theirs = (
+            sum(image_errors(each(64, sensor=sensor, seed=s), halves)["relmse"] for s in range(4))
+            for each in (partial(render, scene, cache), partial(path_traced, scene))
+        )
+        assert ours < theirs, kind
 
 
 @pytest.mark.trains
