@@ -19,6 +19,10 @@ MOST_INPUTS = 600  # OptiX has room for about 8,000
 @pytest.fixture(autouse=True)
 def as_if_on_a_gpu(monkeypatch):
     monkeypatch.setattr(backend, "is_gpu", lambda: True)
+    threads = dr.thread_count()
+    dr.set_thread_count(1)  # with more, the CPU adds launches that merge the threads' sums
+    yield
+    dr.set_thread_count(threads)
 
 
 def launches_of(work):

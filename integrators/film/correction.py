@@ -35,7 +35,8 @@ def calibrate(power: mi.Float, noise: mi.Float, detail: mi.Float) -> tuple[mi.Fl
     scale = dr.rcp(noise + detail + 1e-30)
     y, n, d = dr.minimum(power * scale, LARGEST_POWER), noise * scale, detail * scale
     dr.eval(terms := [n * n, n * d, d * d, n * y, d * y])
-    nn, nd, dd, ny, dy = (dr.sum(term) / dr.opaque(mi.Float, len(term)) for term in terms)
+    count = dr.opaque(mi.Float, len(power))
+    nn, nd, dd, ny, dy = (dr.sum(term) / count for term in terms)
     nn, ny, dd = nn + RIDGE, ny + RIDGE, dd + 1e-12
     a = dr.clip((ny * dd - dy * nd) / (nn * dd - nd * nd), 0.3, 2)
     c = ERROR_MARGIN * dr.maximum((dy - a * nd) / dd, LEAST_ERROR)

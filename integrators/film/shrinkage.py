@@ -116,10 +116,11 @@ def denoise(
     """
     divisor = texture(albedo)
     picture, kept = estimate.pooled(raster).demodulated(divisor), mi.Vector3f(0)
-    for index, level in enumerate(levels(raster, guide, LEVELS, albedo)):
+    extra_area = dr.opaque(mi.Float, (footprint - 1) / BAND_AREA)
+    for level in levels(raster, guide, LEVELS, albedo):
         dr.eval(picture, kept)
         band, picture = level.split(picture)
-        band.noise /= dr.opaque(mi.Float, 1 + (footprint - 1) / (BAND_AREA * 4**index))
+        band.noise /= 1 + extra_area / dr.square(mi.Float(level.stride))
         dr.schedule(picture)
         kept += significant_part(level, band, SIGNIFICANCE)
     return (kept + raster.own(picture).xyz) * divisor
