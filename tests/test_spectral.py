@@ -174,6 +174,7 @@ def test_films_and_sensors_see_beyond_the_visible_range():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_caustics_of_tinted_glass_agree_with_ptracer():
     description = lit_through_glass()
     description["ball"] = {k: v for k, v in description["ball"].items() if k != "interior"}
@@ -189,6 +190,7 @@ def test_caustics_of_tinted_glass_agree_with_ptracer():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_coloured_fog_agrees_with_volpath():
     description = room()
     medium = {"type": "homogeneous", "albedo": rgb(0.9, 0.6, 0.3), "sigma_t": rgb(0.3, 0.6, 0.9)}
@@ -285,6 +287,7 @@ def test_the_spectral_fixture_opens_renders_and_resumes():
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
+@pytest.mark.slow
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scene = ["cornell-box", "-m", SPECTRAL, "-D", "resx=16", "-D", "resy=16"]
@@ -302,6 +305,7 @@ def test_the_commands_run(tmp_path, monkeypatch):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
+@pytest.mark.slow
 def test_the_example_s_paints_match_under_one_lamp_only(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["metamers.py", "60"])

@@ -116,7 +116,7 @@ def test_an_area_source_over_a_black_room_has_its_form_factor():
     assert found == pytest.approx(expected, rel=0.005)
 
 
-@pytest.mark.parametrize("albedo", [0.5, 0.95])
+@pytest.mark.parametrize("albedo", [pytest.param(0.5, marks=pytest.mark.slow), 0.95])
 def test_the_indirect_light_of_a_closed_cube_goes_as_its_albedo_over_one_less(albedo):
     walls = {"type": "cube", "bsdf": {"type": "twosided", "inner": diffuse(albedo)}}
     scene = mi.load_dict(

@@ -192,6 +192,7 @@ def test_passes_give_the_picture_of_one_pass(room_scene, room_cache, monkeypatch
     assert np.allclose(render(room_scene, room_cache, 2048, sensor=sensor), whole, atol=0.01)
 
 
+@pytest.mark.slow
 def test_replayed_frames_equal_freshly_traced_ones(room_scene, room_cache):
     integrator = NeuralRadiosityIntegrator(room_cache)
     for seed, spp in enumerate((8, 8, 8, 20)):

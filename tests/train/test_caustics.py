@@ -89,9 +89,9 @@ LAMPS = {
     ("lamp", "glass"),
     [
         ("point", {"type": "roughdielectric", "alpha": 0.15}),
-        ("spot", {"type": "dielectric"}),
-        ("directional", {"type": "dielectric"}),
-        ("area", {"type": "dielectric"}),
+        pytest.param("spot", {"type": "dielectric"}, marks=pytest.mark.slow),
+        pytest.param("directional", {"type": "dielectric"}, marks=pytest.mark.slow),
+        pytest.param("area", {"type": "dielectric"}, marks=pytest.mark.slow),
         ("sun", {"type": "dielectric"}),
     ],
 )

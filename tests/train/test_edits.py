@@ -30,6 +30,7 @@ def picture(scene, integrator):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_edits_take_a_fifth_of_the_steps_and_values_compile_nothing(room_scene):
     integrator, parameters = NeuralRadiosityIntegrator(train_steps=600), mi.traverse(room_scene)
     compiled, caches = kernels_of(lambda: picture(room_scene, integrator)), [integrator.cache]

@@ -220,6 +220,7 @@ def test_walks_follow_incident_samples_in_proportion_to_their_light(room_scene):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_the_settings_of_a_long_run_hold_glossy_light_from_any_side():
     scene = mi.load_dict(glossy_room())
     cache = train(scene, 700, **preset_values("default", {"time": 600}) | QUICK)

@@ -68,6 +68,7 @@ def test_beer_s_law_and_alpha(mode):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_furnace_that_is_filled_with_a_white_medium_stays_the_same():
     description = furnace(0.5)
     description["sensor"]["medium"] = fog(
@@ -95,10 +96,10 @@ def test_smoke_in_all_modes():
     ("medium", "boundary"),
     [
         (fog(30.0, 0.98), "null"),
-        (fog(10.0, phase={"type": "hg", "g": 0.9}), "null"),
+        pytest.param(fog(10.0, phase={"type": "hg", "g": 0.9}), "null", marks=pytest.mark.slow),
         (fog(6.0, sigma_t=rgb(0.2, 0.5, 1), phase={"type": "rayleigh"}), "dielectric"),
-        (fog(4.0), "roughdielectric"),
-        (fog(3.0, 0.0, rgb(0.1, 0.5, 1)), "dielectric"),
+        pytest.param(fog(4.0), "roughdielectric", marks=pytest.mark.slow),
+        pytest.param(fog(3.0, 0.0, rgb(0.1, 0.5, 1)), "dielectric", marks=pytest.mark.slow),
     ],
     ids=["dense", "forward", "coloured", "frosted", "tinted"],
 )
@@ -108,6 +109,7 @@ def test_media_agree_with_volpath(medium, boundary):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_blended_and_microflake_phase_functions():
     flakes = {
         "type": "gridvolume",
@@ -124,6 +126,7 @@ def test_blended_and_microflake_phase_functions():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_tabulated_phase_function_is_slow_and_says_so():
     scene = mi.load_dict(filled(fog(3.0, phase={"type": "tabphase", "values": "0.2, 0.5, 3"})))
     with pytest.warns(NeuralRadiosityWarning, match="tabphase"):

@@ -58,7 +58,7 @@ def test_each_lane_is_uniform_and_its_dimensions_are_independent(ordered):
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("albedo", [0.5, 0.9])
+@pytest.mark.parametrize("albedo", [pytest.param(0.5, marks=pytest.mark.slow), 0.9])
 def test_furnace(albedo):
     scene = mi.load_dict(furnace(albedo))
     cache = train(scene, steps=600)

@@ -120,6 +120,7 @@ def test_a_hut_is_right_from_within_though_no_sensor_was_inside(outside):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_room_of_many_lamps_is_not_darkened_by_its_rare_bright_samples():
     """One lamp of 60 lights the room, so nearly all samples find less than the cache holds."""
     lamp = {"type": "rectangle", "emitter": area(800)}
@@ -169,6 +170,7 @@ def test_projected_print_keeps_its_contrast():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_print_behind_frosted_glass_keeps_its_contrast():
     pane = {"type": "cube", "to_world": place((0, 1.6, -0.9), (1.5, 1.5, 0.01))}
     parts = room(sensor=camera((0, 1.6, 1), (0, 1.6, 0), film=film(96)), ball=None)
