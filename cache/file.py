@@ -16,7 +16,8 @@ from neural_radiosity.base.files import PathLike, replacing
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.channels import BINS, COLOUR_KINDS
 from neural_radiosity.nn.networks import weight_shapes
-from neural_radiosity.scenes.fingerprint import current, legacy
+from neural_radiosity.scenes.fingerprint import legacy
+from neural_radiosity.scenes.fingerprint import tables as current
 from neural_radiosity.transport.features import SceneFeatures
 
 FORMAT = "neural-radiosity cache"

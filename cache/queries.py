@@ -14,17 +14,18 @@ import numpy as np
 from neural_radiosity.base.arrays import arrays_in, columns, take
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.frozen import materialised
+from neural_radiosity.camera.path_tracer import vertex_query
+from neural_radiosity.caustics.irradiance import caustic_irradiance
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.irradiance import Meters, sample_irradiance
-from neural_radiosity.transport.media import Eye, medium_around, vacuum
-from neural_radiosity.transport.meter_photons import caustic_irradiance
-from neural_radiosity.transport.paths import vertex_query
-from neural_radiosity.transport.quadrature import response_of
+from neural_radiosity.transport.media.collisions import Eye, medium_around, vacuum
+from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples, mix
+from neural_radiosity.transport.sharp_part import is_uncached
 from neural_radiosity.transport.solution import Solution
-from neural_radiosity.transport.split import is_uncached
 from neural_radiosity.transport.surface import has_lobe
+
+from .irradiance import Meters, sample_irradiance
 
 SAMPLES_PER_PASS = 2**20  # this bounds the memory
 PHOTONS_PER_SAMPLE = 2**13  # for caustics in mid-air, whatever the number of points

@@ -12,15 +12,15 @@ import numpy as np
 from neural_radiosity.base.backend import require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike
+from neural_radiosity.caustics.hash_table import HashTable
+from neural_radiosity.caustics.photon_map import Cells, PhotonMap
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.channels import COLOUR_KINDS, Channels, SpectralChannels, channel_count
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import weight_shapes
-from neural_radiosity.scenes.fingerprint.current import Fingerprint
+from neural_radiosity.scenes.fingerprint.tables import Fingerprint
 from neural_radiosity.scenes.media import require_supported_scene
 from neural_radiosity.scenes.snapshot import SceneSnapshot
-from neural_radiosity.transport.hash_table import HashTable
-from neural_radiosity.transport.photon_map import Cells, PhotonMap
 from neural_radiosity.transport.solution import GridBounds, Solution
 
 from .file import SPECTRA, Archive, read_archive, read_features, stored_features, write_archive

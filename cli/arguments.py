@@ -15,10 +15,10 @@ import mitsuba as mi
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.backend import DEFAULT_VARIANT, variant_problem
 from neural_radiosity.cache.file import read_archive
+from neural_radiosity.camera.modes import MODES
 from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.settings import PRESETS, Settings
-from neural_radiosity.transport.modes import MODES
 from neural_radiosity.viewer.controls import Controls
 
 SCENE_HELP = f"a Mitsuba XML file, or one of {', '.join(BUNDLED)}"

@@ -13,8 +13,8 @@ import mitsuba as mi
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.internals import loading_folder
 from neural_radiosity.cache.radiance_cache import RadianceCache
+from neural_radiosity.camera.modes import MODES
 from neural_radiosity.train.settings import override
-from neural_radiosity.transport.modes import MODES
 
 # Deeper limits change little, and converted scenes set them as a matter of course.
 NOTICEABLE_DEPTH = 10

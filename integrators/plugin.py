@@ -13,10 +13,10 @@ from neural_radiosity.base.backend import llvm_problem, require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.internals import on_variant_change, prepare_sensor
 from neural_radiosity.cache.radiance_cache import RadianceCache
-from neural_radiosity.transport.media import vacuum
+from neural_radiosity.transport.media.collisions import vacuum
 from neural_radiosity.transport.samples import Samples
 
-from .gradients import differentiator, warn_if_attached
+from .gradients.parameters import differentiator, warn_if_attached
 from .options import Options, read_options
 from .provider import CacheProvider
 from .renderer import render_view, trace_rays

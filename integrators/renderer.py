@@ -8,14 +8,14 @@ from typing import Any
 import mitsuba as mi
 
 from neural_radiosity.base.frozen import materialised
+from neural_radiosity.camera.layers import Layers
+from neural_radiosity.camera.lookups import LookupReservoir
+from neural_radiosity.camera.modes import MODES
+from neural_radiosity.camera.path_tracer import trace
+from neural_radiosity.camera.residuals import estimate_residual
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.layers import Layers
-from neural_radiosity.transport.lookups import LookupReservoir
-from neural_radiosity.transport.media import medium_of
-from neural_radiosity.transport.modes import MODES
-from neural_radiosity.transport.paths import trace
-from neural_radiosity.transport.quadrature import response_of
-from neural_radiosity.transport.residuals import estimate_residual
+from neural_radiosity.transport.media.collisions import medium_of
+from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
 

@@ -11,7 +11,8 @@ import mitsuba as mi
 from neural_radiosity.base.backend import backend_name, require_not_frozen
 from neural_radiosity.base.errors import NeuralRadiosityError
 
-from .fingerprint import current, legacy
+from .fingerprint import legacy
+from .fingerprint import tables as current
 from .graph import read_graph
 from .state import SceneState
 

@@ -8,10 +8,10 @@ from helpers import QUICK, assert_agrees, path_traced, render, room
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
 from neural_radiosity.base import backend
+from neural_radiosity.caustics.hash_table import HashTable
 from neural_radiosity.nn import mlp
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.settings import preset_values
-from neural_radiosity.transport.hash_table import HashTable
 
 MOST_INPUTS = 600  # OptiX has room for about 8,000
 

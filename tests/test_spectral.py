@@ -34,7 +34,7 @@ from neural_radiosity.nn.channels import BINS, Channels, SpectralChannels
 from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.media import scatters
 from neural_radiosity.train import Trainer
-from neural_radiosity.transport.quadrature import reflectance_colour, response_of
+from neural_radiosity.transport.response import reflectance_colour, response_of
 from neural_radiosity.viewer.controls import Controls
 
 SPECTRAL = VARIANT.rpartition("_")[0] + "_spectral"

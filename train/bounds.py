@@ -10,9 +10,8 @@ from neural_radiosity.base.arrays import take
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import GridBounds
-
-from .sampling.points import surface_record
-from .sampling.starting_rays import Rays
+from neural_radiosity.transport.walks.points import surface_record
+from neural_radiosity.transport.walks.starting_rays import Rays
 
 BOUNDS_RAYS = 2**13  # enough for the 0.5% quantiles of their hits
 CANDIDATE_NORMALS = 256  # among which the commonest is looked for

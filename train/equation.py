@@ -18,8 +18,8 @@ from neural_radiosity.transport.rhs import Incident, sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.scatter import Guide
 from neural_radiosity.transport.solution import OwnField, Solution, call_field
+from neural_radiosity.transport.walks.points import Points
 
-from .sampling.points import Points
 from .settings import Settings
 from .setup import Setup
 

@@ -18,6 +18,7 @@ from neural_radiosity.cache.radiance_cache import (
     require_channels,
     warn_if_untrustworthy,
 )
+from neural_radiosity.caustics.builder import PhotonMapBuilder
 from neural_radiosity.nn.channels import channel_count
 from neural_radiosity.nn.field import are_finite, as_weights
 from neural_radiosity.nn.networks import initial_weights
@@ -25,14 +26,13 @@ from neural_radiosity.scenes.media import require_supported_scene, scatters
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.features import detect_features, sharp_light_pdf
-from neural_radiosity.transport.media import Eye
+from neural_radiosity.transport.media.collisions import Eye
 from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.walks.starting_rays import Rays, starting_rays, with_media
 
 from .bounds import grid_bounds
-from .caustics.builder import PhotonMapBuilder
 from .record import Record
 from .sampling.sampler import PointSampler
-from .sampling.starting_rays import Rays, starting_rays, with_media
 from .settings import Settings, override, preset_values
 from .spectra import choose_channels
 from .validation.light_traced import held_share

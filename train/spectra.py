@@ -8,10 +8,9 @@ import numpy as np
 
 from neural_radiosity.base.arrays import own_copy, take
 from neural_radiosity.nn.channels import BINS, Channels, SpectralChannels
-from neural_radiosity.transport.quadrature import sensor_wavelengths
+from neural_radiosity.transport.response import sensor_wavelengths
 from neural_radiosity.transport.samples import Samples
-
-from .sampling.starting_rays import Rays
+from neural_radiosity.transport.walks.starting_rays import Rays
 
 VISIBLE = (360.0, 830.0)  # Mitsuba's range, which every cache holds
 POINTS = 2048  # from which the lamps are sampled

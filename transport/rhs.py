@@ -14,7 +14,7 @@ from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.networks import Parts
 
 from .context import SceneContext
-from .media import interaction, sample_distance, vacuum
+from .media.collisions import interaction, sample_distance, vacuum
 from .samples import Dimension, Samples
 from .scatter import (
     MOST_BOUNCES,
@@ -25,8 +25,8 @@ from .scatter import (
     specular_bounce,
     survival_probability,
 )
+from .sharp_part import is_scattering, is_uncached, query_at
 from .small_lamps import left_to_photons
-from .split import is_scattering, is_uncached, query_at
 
 ROULETTE_DEPTH = 5  # as in Mitsuba's ``path``
 

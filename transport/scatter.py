@@ -13,11 +13,11 @@ from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.networks import Parts
 
 from .context import SceneContext
-from .media import in_medium, medium_towards, phase_sample, phase_value, vacuum
+from .media.collisions import in_medium, medium_towards, phase_sample, phase_value, vacuum
 from .samples import mix
 from .shadows import visibility
+from .sharp_part import is_glossy, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
 from .solution import Solution
-from .split import is_glossy, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
 from .surface import all_but_diffuse, diffuse_share, has_lobe, only_lobes
 
 # The highest survival probabilities. Paths in a dense medium, or trapped in a pane of glass, need

@@ -8,7 +8,7 @@ import mitsuba as mi
 from neural_radiosity.base.arrays import where
 
 from .context import SceneContext
-from .media import MOST_CROSSINGS, medium_towards, transmittance
+from .media.collisions import MOST_CROSSINGS, medium_towards, transmittance
 from .samples import mix, to_unit
 from .surface import has_lobe, only_lobes
 

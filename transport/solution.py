@@ -13,6 +13,7 @@ from neural_radiosity.base.arrays import where
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.frozen import shared_kernel
 from neural_radiosity.base.internals import array_type
+from neural_radiosity.caustics.photon_map import FINEST_LEVEL, PhotonMap
 from neural_radiosity.nn import networks
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.channels import Channels
@@ -21,7 +22,6 @@ from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.networks import Parts
 
 from .features import SceneFeatures
-from .photon_map import FINEST_LEVEL, PhotonMap
 
 # Training reads the photon map no finer than this. It needs the energy; detail only adds noise.
 TRAINING_PHOTON_LEVEL = 1

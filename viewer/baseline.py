@@ -8,10 +8,10 @@ from dataclasses import replace
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.camera.layers import Layers
 from neural_radiosity.film.frame import render_frame
 from neural_radiosity.nn.channels import Channels
-from neural_radiosity.transport.layers import Layers
-from neural_radiosity.transport.quadrature import response_of
+from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples
 
 

@@ -18,7 +18,7 @@ from neural_radiosity.animation.camera_path import (
     subject_distance,
 )
 from neural_radiosity.animation.sensors import DEFAULT_FOV, lens_of, medium_at
-from neural_radiosity.transport.media import Eye
+from neural_radiosity.transport.media.collisions import Eye
 from neural_radiosity.transport.solution import GridBounds
 
 # The page moves at a fixed speed, which suits a subject about this far away.

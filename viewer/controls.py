@@ -12,7 +12,7 @@ import numpy as np
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.images import for_display, from_display
 from neural_radiosity.scenes.graph import Node, distant_and_point_lights, shape_nodes
-from neural_radiosity.transport.quadrature import reflectance_colour
+from neural_radiosity.transport.response import reflectance_colour
 
 MOST_CONTROLS = 48  # of each kind
 

@@ -17,7 +17,7 @@ import viser
 from viser._messages import RunJavascriptMessage
 
 from neural_radiosity.animation.camera_path import look_at
-from neural_radiosity.transport.modes import MODES
+from neural_radiosity.camera.modes import MODES
 
 from .camera import View
 from .controls import Control

@@ -10,8 +10,8 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.internals import array_type
-from neural_radiosity.transport.layers import Layers
-from neural_radiosity.transport.quadrature import Colours, Response
+from neural_radiosity.camera.layers import Layers
+from neural_radiosity.transport.response import Colours, Response
 from neural_radiosity.transport.samples import Samples
 
 from .raster import Rectangle

@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import take
-from neural_radiosity.transport.lookups import LookupReservoir
+from neural_radiosity.camera.lookups import LookupReservoir
 from neural_radiosity.transport.samples import Samples, mix, to_unit
 
 from .camera_samples import CameraSamples

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.errors import warn
-from neural_radiosity.transport.quadrature import Response
+from neural_radiosity.transport.response import Response
 from neural_radiosity.transport.samples import mix
 
 from .adaptive import allocate, first_round, variances

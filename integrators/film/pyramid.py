@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.transport.layers import GBuffer
+from neural_radiosity.camera.layers import GBuffer
 
 from .raster import Raster, packed
 

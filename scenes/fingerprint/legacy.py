@@ -16,8 +16,8 @@ import numpy as np
 from neural_radiosity.base.internals import MESH_PARAMETERS, mesh_arrays
 from neural_radiosity.scenes.graph import Node, distant_and_point_lights, shape_nodes
 
-from .current import Fingerprint, tables_differ
 from .digests import BLOCK, blocks
+from .tables import Fingerprint, tables_differ
 
 # The number of columns of each table. Rows have no order.
 TABLES = {"meshes": 16, "shapes": 2, "materials": 2, "lights": 2, "placement": 18, "probes": 12}

@@ -26,7 +26,7 @@ from hypothesis import strategies as st
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator, RadianceCache
 from neural_radiosity.scenes import bundled_scene, snapshot
 from neural_radiosity.scenes.fingerprint import digests
-from neural_radiosity.scenes.fingerprint.current import differences
+from neural_radiosity.scenes.fingerprint.tables import differences
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import SceneState
 

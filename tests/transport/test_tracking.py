@@ -11,7 +11,7 @@ from neural_radiosity.scenes.media import require_supported_scene
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.features import SceneFeatures
-from neural_radiosity.transport.media import interaction, sample_distance, transmittance
+from neural_radiosity.transport.media.collisions import interaction, sample_distance, transmittance
 from neural_radiosity.transport.samples import Samples
 
 MEDIA = SceneFeatures(media=True, scattering_media=True)

@@ -27,11 +27,11 @@ from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 from neural_radiosity.train import Trainer
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media import vacuum
+from neural_radiosity.transport.media.collisions import vacuum
 from neural_radiosity.transport.rhs import Vertices, sample_rhs
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.scatter import Guide, Scatterer, emitted
-from neural_radiosity.transport.split import lobe_threshold
+from neural_radiosity.transport.sharp_part import lobe_threshold
 
 COATED = {"type": "roughplastic", "alpha": 0.1}
 

@@ -10,12 +10,11 @@ import numpy as np
 from neural_radiosity.base.arrays import own_copy, take
 from neural_radiosity.train import schedule
 from neural_radiosity.train.sampling.detail import resample
-from neural_radiosity.train.sampling.points import cast
-from neural_radiosity.train.sampling.starting_rays import Rays
 from neural_radiosity.train.setup import Setup
 from neural_radiosity.transport.solution import Solution
-
-from .probes import ResidualProbes, cells_of, pooled
+from neural_radiosity.transport.walks.points import cast
+from neural_radiosity.transport.walks.probes import ResidualProbes, cells_of, pooled
+from neural_radiosity.transport.walks.starting_rays import Rays
 
 FEWEST_STEPS = 3  # that any edit gets
 LARGE_EDIT_STEPS = 40  # an edit that needs this many also has the reference traced again

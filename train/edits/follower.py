@@ -14,13 +14,14 @@ from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.nn.channels import channel_count, gain_count
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import GAIN
-from neural_radiosity.scenes.fingerprint.current import Fingerprint, differences
+from neural_radiosity.scenes.fingerprint.tables import Fingerprint, differences
 from neural_radiosity.scenes.media import require_supported_scene
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.train.optimizer import Optimizer
 from neural_radiosity.train.setup import Setup
 from neural_radiosity.train.step import Statistics
 from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.walks.probes import ResidualProbes, pooled
 
 from .catch_up import (
     LARGE_EDIT_STEPS,
@@ -30,7 +31,6 @@ from .catch_up import (
     measure_residual,
     steps_for,
 )
-from .probes import ResidualProbes, pooled
 
 # A small edit, such as an optimiser's step, is measured with few probes. A large one may have
 # changed a small place completely, and gets many. Large is a move, or a fingerprint that differs by

@@ -9,9 +9,8 @@ import numpy as np
 from neural_radiosity.base.arrays import own_copy, take
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.solution import Solution
-
-from .points import cast
-from .starting_rays import Rays
+from neural_radiosity.transport.walks.points import cast
+from neural_radiosity.transport.walks.starting_rays import Rays
 
 PROBE_ANGLE = 0.004  # radians between the rays that are compared: the jitter of a walk's start
 DARKNESS = 0.06  # in units of the scene's typical radiance; changes below it count for little

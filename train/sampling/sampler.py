@@ -11,14 +11,19 @@ import mitsuba as mi
 from neural_radiosity.base.arrays import take
 from neural_radiosity.train.settings import Settings
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media import medium_towards
+from neural_radiosity.transport.media.collisions import medium_towards
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import has_lobe
+from neural_radiosity.transport.walks.points import (
+    Points,
+    first_cached_vertex,
+    shape_areas,
+    uniform_points,
+)
+from neural_radiosity.transport.walks.starting_rays import RAY_COUNT, Rays
 
 from .detail import favour_detail
-from .points import Points, first_cached_vertex, shape_areas, uniform_points
-from .starting_rays import RAY_COUNT, Rays
 
 RESTART_PROBABILITY = 0.5  # so half of the points are hits of starting rays
 FOLLOW_PROBABILITY = 0.5  # see ``follow_light``

@@ -7,14 +7,14 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import finite_part, grey, own_copy, take
-from neural_radiosity.train.caustics.photon_tracer import PhotonBatch, emit_photons
+from neural_radiosity.caustics.photon_tracer import PhotonBatch, emit_photons
 from neural_radiosity.train.sampling.detail import resample
-from neural_radiosity.train.sampling.points import Points, cast
-from neural_radiosity.train.sampling.starting_rays import Rays
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media import Eye
+from neural_radiosity.transport.media.collisions import Eye
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.walks.points import Points, cast
+from neural_radiosity.transport.walks.starting_rays import Rays
 
 PATHS, BOUNCES = 2**15, 6  # enough to notice a tenth of the light missing
 NEAR = 0.5  # of the scene's radius; nearer surfaces count for less, as few photons land on them

@@ -11,8 +11,6 @@ import numpy as np
 
 from neural_radiosity.base.arrays import finite_part, grey, own_copy, take
 from neural_radiosity.nn.field import Query
-from neural_radiosity.train.sampling.points import Points, cast
-from neural_radiosity.train.sampling.starting_rays import Rays
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.scatter import (
@@ -22,6 +20,8 @@ from neural_radiosity.transport.scatter import (
     survival_probability,
 )
 from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.walks.points import Points, cast
+from neural_radiosity.transport.walks.starting_rays import Rays
 
 POINTS, PATHS_PER_POINT = 1024, 32  # about the samples of one step, and 1% of noise in the mean
 ROULETTE_DEPTH = 3

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.camera.layers import Layer, Layers
 from neural_radiosity.film import adaptive, frame, reconstruction
 from neural_radiosity.film.camera_samples import CameraSamples, SampleLayout
 from neural_radiosity.film.moments import PixelMoments
 from neural_radiosity.film.raster import Raster
-from neural_radiosity.transport.layers import Layer, Layers
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 

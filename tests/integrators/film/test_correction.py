@@ -22,6 +22,7 @@ from helpers import (
 )
 
 from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
+from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.film import frame
 from neural_radiosity.film.correction import correct
 from neural_radiosity.film.moments import Moments
@@ -29,7 +30,6 @@ from neural_radiosity.film.pyramid import Guide
 from neural_radiosity.film.raster import Raster
 from neural_radiosity.film.shrinkage import Estimate
 from neural_radiosity.train.metrics import image_errors
-from neural_radiosity.transport.layers import GBuffer
 
 SIDE = 96
 ROW, COLUMN = np.divmod(np.arange(SIDE**2), SIDE)

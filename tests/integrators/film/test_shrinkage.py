@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neural_radiosity.animation.camera_path import sensor_matrix
+from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.film import frame
 from neural_radiosity.film.pixel_filter import PixelFilter
 from neural_radiosity.film.pyramid import Guide
@@ -17,7 +18,6 @@ from neural_radiosity.film.raster import Raster
 from neural_radiosity.film.shrinkage import Estimate, denoise, separate_outliers
 from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.train.metrics import image_errors
-from neural_radiosity.transport.layers import GBuffer
 
 SIDE, NOISE = 48, 0.2
 RIGHT = np.tile(np.arange(SIDE) >= SIDE // 2, SIDE)

@@ -1,0 +1,128 @@
+"""Builds the photon map: roughly before training, and finely between its steps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from time import perf_counter
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from neural_radiosity.base.errors import warn
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.media.collisions import Eye
+from neural_radiosity.transport.solution import GridBounds, Solution
+
+from .density import DensityEstimate, PhotonSums
+from .photon_map import Cells, PhotonMap
+from .photon_tracer import PHOTONS_PER_PASS, PhotonBatch, PhotonHits, ProjectionMap, trace_photons
+
+CELLS_ACROSS = 48  # the coarsest, across the scene
+# Passes that are spread evenly, that make the first map, and that the last map has at most.
+PILOT_PASSES, FIRST_PASSES, MOST_PASSES = 3, 4, 2**10
+NOTICEABLE_CHANGE = 0.02  # of a photon's light, or of a coarsest cell in its position
+MOST_EFFORT = 0.4  # the share of the training that photons take
+PHOTONS_PER_STEP = 40_000  # take about as long as one training step
+DEPOSIT_COST = 1.3  # the time of a pass with its deposit, over that of tracing it
+FINISHED_AT = 0.9  # of the budget, so that the last steps learn from the final map
+
+
+class PhotonMapBuilder:
+    """``first_map`` is None if the scene has no caustics."""
+
+    def __init__(self, context: SceneContext, bounds: GridBounds, eye: Eye) -> None:
+        self.context, self.bounds, self.eye = context, bounds, eye
+        self.cells = Cells(bounds.center, 2 * bounds.radius / CELLS_ACROSS)
+        dr.make_opaque(self.cells)
+        self.first_map: PhotonMap | None = None
+        self.batch: PhotonBatch | None = None
+        self.density: DensityEstimate | None = None
+        self.sums: PhotonSums | None = None  # of the map that is being built
+        self.pilot: PhotonHits | None = None
+        self.share = self.seconds_per_pass = self.first_progress = 0.0
+        if context.features.small_lamp_area and context.features.scattering_media:
+            warn(
+                "Where glass or mirrors bend a small lamp's light into a medium, the cache "
+                "finds it only by chance, as 'volpath' does, and that of point lights never. "
+                "Give the medium a 'null' boundary, or enlarge the lamp."
+            )
+        self.restart(moved=False)
+
+    def _pass(self, batch: PhotonBatch, number: int) -> PhotonHits:
+        return self.context.frozen(trace_photons)(batch, dr.opaque(mi.UInt32, number))
+
+    def restart(self, moved: bool) -> bool:
+        """Make a new ``first_map`` if the scene's caustics have changed, and say whether so."""
+        if not self.context.features.small_lamp_area:
+            return False
+        projection = ProjectionMap(self.context, self.bounds, self.eye)
+        if not projection.cells:
+            changed, self.first_map, self.sums = self.first_map is not None, None, None
+            return changed
+        even = projection.batch()
+        pilots = [self._pass(even, 0)]
+        if not (self._has_changed(pilots[0]) or moved):
+            return False
+        self.pilot, self.batch, self.first_map, self.sums = pilots[0], even, None, None
+        pilots += [self._pass(even, number) for number in range(1, PILOT_PASSES)]
+        caustic = sum(np.pi * np.array(hits.light).mean(axis=0).sum() for hits in pilots)
+        self.share = caustic / (sum(np.array(hits.power).sum() for hits in pilots) + 1e-30)
+        # A small object may lie between the photons of even passes.
+        aimed = projection.batch(projection.towards_specular_shapes())
+        importance = projection.importance(even, pilots) / PILOT_PASSES**0.5
+        importance += projection.importance(aimed, [self._pass(aimed, 0)])
+        if importance.any():
+            self._build_first_map(projection, importance)
+        return True
+
+    def _has_changed(self, hits: PhotonHits) -> bool:
+        """Whether any photon of the first pilot pass lands elsewhere, or with other light."""
+        if self.pilot is None:
+            return True
+        old, new = (np.array(each.light) for each in (self.pilot, hits))
+        if old.shape != new.shape or not np.allclose(old, new, rtol=NOTICEABLE_CHANGE, atol=0):
+            return True
+        shift = np.abs(np.array(hits.position) - np.array(self.pilot.position)).max(axis=0)
+        return bool(np.any(shift[new.any(axis=0)] > NOTICEABLE_CHANGE * self.cells.size[0]))
+
+    def _build_first_map(self, projection: ProjectionMap, importance: np.ndarray) -> None:
+        aimed = projection.batch(importance)
+        refined = projection.importance(aimed, [self._pass(aimed, 0)])
+        self.batch = projection.batch(importance + refined)
+        began = perf_counter()
+        passes = [self._pass(self.batch, number) for number in range(FIRST_PASSES)]
+        dr.sync_thread()
+        self.seconds_per_pass = DEPOSIT_COST * (perf_counter() - began) / FIRST_PASSES
+        self.density = DensityEstimate(self.cells, passes)
+        sums = PhotonSums(self.density, FIRST_PASSES)
+        for hits in passes:
+            sums.add(hits)
+        self.first_map = sums.photon_map()
+
+    def plan(self, seconds: float | None, steps: int | None, progress: float) -> None:
+        """Take a share of a budget that is left, by the share of the light that is in caustics."""
+        if self.first_map is None or self.density is None:
+            return
+        effort = np.clip(0.5 * self.share**0.5, 1e-3, MOST_EFFORT)
+        by_time = effort * (seconds or np.inf) / self.seconds_per_pass
+        by_steps = effort / (1 - effort) * (steps or np.inf) * PHOTONS_PER_STEP / PHOTONS_PER_PASS
+        passes = int(np.clip(min(by_time, by_steps), 2 * FIRST_PASSES, MOST_PASSES))
+        self.first_progress, self.sums = progress, PhotonSums(self.density, passes)
+
+    def refine(self, solution: Solution, progress: float) -> Solution:
+        """Trace the passes that are due. After an eighth of them, and after all, renew the map."""
+        if (sums := self.sums) is None or self.batch is None:
+            return solution
+        elapsed = (progress - self.first_progress) / max(1 - self.first_progress, 1e-9)
+        due, before = sums.planned * min(1, elapsed / FINISHED_AT), sums.passes
+        while sums.passes < due:
+            sums.add(self._pass(self.batch, sums.passes))
+        if sums.passes >= sums.planned:
+            self.sums = None
+        elif not before < sums.planned // 8 <= sums.passes:
+            return solution
+        held = solution.photon_map  # a resumed run may have come with more photons
+        if held is not None and held.photons[0] >= sums.passes * PHOTONS_PER_PASS:
+            return solution
+        return replace(solution, photon_map=sums.photon_map())

@@ -1,0 +1,102 @@
+"""The render modes: where a path reads the cache, and where it traces on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.base.arrays import grey
+from neural_radiosity.transport.scatter import Bounce
+from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.surface import diffuse_share
+
+from .vertex import Vertex
+
+WIDE_PDF = 0.5  # a diffuse bounce has a lower density than this
+# The probability with which ``unbiased`` traces on: the least at the second vertex, where ending
+# adds the most noise; the least at later ones; and the most.
+SECOND_VERTEX_Q, LEAST_Q, MOST_Q = 0.8, 0.05, 0.95
+
+
+@dataclass
+class Plan:
+    """The radiance taken from the cache at a vertex, and the weights of the parts to trace."""
+
+    network: mi.Spectrum
+    caustic: mi.Spectrum
+    smooth: mi.Float
+    sharp: mi.Float
+
+    @staticmethod
+    def all_traced() -> Plan:
+        return Plan(mi.Spectrum(0), mi.Spectrum(0), mi.Float(1), mi.Float(1))
+
+    def weight(self, bounce: Bounce) -> mi.Spectrum:
+        """The weight of ``bounce`` under this plan. Delta lobes are always traced."""
+        traced = self.smooth * bounce.weight + (self.sharp - self.smooth) * bounce.sharp_weight
+        return dr.select(bounce.delta, bounce.weight, traced)
+
+    def has_own_roulette(self) -> mi.Bool:
+        return self.smooth > 1
+
+
+@dataclass(frozen=True)
+class Mode:
+    plan: Callable[[Solution, Vertex], Plan]
+    guided: bool = False  # whether bounces sample the guide too
+    filtered: bool = False  # whether frames are sampled adaptively, corrected and denoised
+    sharp_only: bool = False  # a promise that no plan traces the smooth part
+
+
+def plan_lhs(solution: Solution, vertex: Vertex) -> Plan:
+    """Read everything at the first vertex that the cache serves."""
+    cached = solution.radiance(vertex.query, vertex.cached)
+    return Plan(cached.network.total(), cached.caustic, mi.Float(0), mi.Float(0))
+
+
+def plan_rhs(solution: Solution, vertex: Vertex) -> Plan:
+    """Trace one bounce, then read everything."""
+    first = vertex.path.bounces == 0
+    traced = dr.select(first, 1.0, 0.0)
+    cached = solution.radiance(vertex.query, vertex.cached & ~first)
+    return Plan(cached.network.total(), cached.caustic, traced, traced)
+
+
+def plan_auto(solution: Solution, vertex: Vertex) -> Plan:
+    """Read the smooth part, and trace the sharp part for as long as the camera resolves it."""
+    cached = solution.radiance(vertex.query, vertex.cached)
+    # In a medium, light that scatters forwards changes with direction more than the cache can.
+    resolved = vertex.path.is_resolved() | vertex.query.in_medium
+    network = dr.select(resolved, cached.network.smooth, cached.network.total())
+    return Plan(network, cached.caustic, mi.Float(0), dr.select(resolved, 1.0, 0.0))
+
+
+def plan_unbiased(solution: Solution, vertex: Vertex) -> Plan:
+    """The cache as a control variate: C + (traced - C) / q with probability q, and else C.
+
+    Its mean is the traced radiance for any C and any q > 0.
+    """
+    path, query = vertex.path, vertex.query
+    # Ending a path early adds noise, above all where the cache is weak: on metal and glass.
+    may_end = (path.bounces > 0) & (path.widest_pdf < WIDE_PDF)
+    may_end &= (diffuse_share(vertex.si) > 0.5) | (query.in_medium & (query.glossy == 0))
+    cached = solution.radiance(query, vertex.cached & may_end).network.total()
+    # Go on where much light is expected. The second term bounds the weights if C is wrong.
+    expected = grey(path.throughput * cached) / (solution.unit + 1e-30)
+    q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(path.throughput))
+    least = dr.select(path.bounces == 1, SECOND_VERTEX_Q, LEAST_Q)
+    q = dr.select(may_end, dr.clip(q, least, MOST_Q), 1)
+    # Neighbours share the random number, so that the lanes of a SIMD packet end together.
+    traced = dr.select(vertex.samples.fork(0).packet(0) < q, 1 / q, 0)
+    return Plan((1 - traced) * cached, mi.Spectrum(0), traced, traced)
+
+
+MODES = {
+    "auto": Mode(plan_auto, filtered=True, sharp_only=True),
+    "lhs": Mode(plan_lhs, sharp_only=True),
+    "rhs": Mode(plan_rhs),
+    "unbiased": Mode(plan_unbiased, guided=True),
+}

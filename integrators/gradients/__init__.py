@@ -1,0 +1,1 @@
+"""Derivatives of a picture: what can be differentiated, and the adjoint paths."""

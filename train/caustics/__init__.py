@@ -1,1 +1,0 @@
-"""Traces photons from small lamps, and builds the photon map."""

@@ -1,0 +1,1 @@
+"""Participating media: collisions, tracking, phase functions, and the medium around a point."""
