@@ -13,13 +13,14 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+from drjit.scalar import Matrix3f64, Quaternion4f64
 
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.files import PathLike
 
 Keyframes = PathLike | Sequence[Mapping[str, Any]]
 
-METERS = ("IrradianceMeter", "RadianceMeter", "DistantSensor", "BatchSensor")
+NON_CAMERAS = ("IrradianceMeter", "RadianceMeter", "DistantSensor", "BatchSensor")
 SWAY = 0.08  # of the distance to what the camera looks at
 KEYFRAME_FORM = '[{"origin": [x, y, z], "target": [x, y, z], "up": [0, 1, 0], "fov": 40}, ...]'
 
@@ -32,7 +33,8 @@ class Pose:
 
     def matrix(self) -> np.ndarray:
         matrix = np.eye(4)
-        matrix[:3, :3], matrix[:3, 3] = self.rotation, self.position
+        matrix[:3, :3] = self.rotation
+        matrix[:3, 3] = self.position
         return matrix
 
 
@@ -45,15 +47,17 @@ def _vector(name: str, value: Any) -> np.ndarray:
 
 
 def look_at(origin: Any, target: Any, up: Any, fov: float | None = None) -> Pose:
-    origin, target, up = _vector("origin", origin), _vector("target", target), _vector("up", up)
-    forward = target - origin
+    origin = _vector("origin", origin)
+    forward = _vector("target", target) - origin
+    up = _vector("up", up)
     left = np.cross(up, forward)
     if not np.isfinite(left).all() or not left.any():
         raise ValueError("'target' must differ from 'origin', and 'up' from the line of sight")
     if fov is not None and not (isinstance(fov, numbers.Real) and 0 < float(fov) < 180):
         raise ValueError(f"'fov' must be a number between 0 and 180, not {fov!r}")
-    axes = np.column_stack([left, np.cross(forward, left), forward])
-    return Pose(origin, axes / np.linalg.norm(axes, axis=0), fov)
+    # From the origin, which keeps the direction exact far from it too.
+    transform = mi.ScalarTransform4d().look_at((0, 0, 0), forward.tolist(), up.tolist())
+    return Pose(origin, np.array(transform.matrix)[:3, :3], fov)
 
 
 def sensor_matrix(sensor: mi.Sensor) -> np.ndarray:
@@ -61,7 +65,8 @@ def sensor_matrix(sensor: mi.Sensor) -> np.ndarray:
 
 
 def sensor_pose(sensor: mi.Sensor) -> Pose:
-    matrix, parameters = sensor_matrix(sensor), mi.traverse(sensor)
+    matrix = sensor_matrix(sensor)
+    parameters = mi.traverse(sensor)
     fov = float(np.ravel(parameters["x_fov"])[0]) if "x_fov" in parameters else None
     return look_at(matrix[:3, 3], matrix[:3, 3] + matrix[:3, 2], matrix[:3, 1], fov)
 
@@ -105,17 +110,12 @@ def spline(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _quaternion(rotation: np.ndarray) -> np.ndarray:
-    """The unit quaternion (x, y, z, w), as an eigenvector so that no angle is a special case."""
-    trace, skew = np.trace(rotation), rotation - rotation.T
-    axis = np.array([[skew[2, 1], skew[0, 2], skew[1, 0]]])
-    form = np.block([[rotation + rotation.T - trace * np.eye(3), axis.T], [axis, trace]])
-    return np.linalg.eigh(form)[1][:, -1]
+    return np.array(dr.matrix_to_quat(Matrix3f64(rotation.tolist())))
 
 
 def _rotation(quaternion: np.ndarray) -> np.ndarray:
-    *axis, w = quaternion / np.linalg.norm(quaternion)
-    cross = np.cross(np.eye(3), axis)
-    return np.eye(3) + 2 * w * cross + 2 * cross @ cross
+    unit = dr.normalize(Quaternion4f64(quaternion.tolist()))
+    return np.array(dr.quat_to_matrix(unit, size=3))
 
 
 def through(keys: list[Pose], count: int, default_fov: float | None) -> list[Pose]:
@@ -156,7 +156,8 @@ def subject_distance(scene: mi.Scene, pose: Pose) -> float:
 def sway(scene: mi.Scene, pose: Pose, count: int) -> list[Pose]:
     """A closed figure of eight that starts at ``pose``, keeps its subject, and avoids walls."""
     left, up, forward = pose.rotation.T
-    depth, ring = subject_distance(scene, pose), _ring(pose)
+    depth = subject_distance(scene, pose)
+    ring = _ring(pose)
     reach = min(SWAY * depth, 0.5 * _distances(scene, pose.position, ring).min(initial=np.inf))
     target = pose.position + depth * forward
     return [
@@ -171,7 +172,8 @@ def camera_path(
     own = sensor_pose(sensor)
     if keyframes is not None:
         return through(read_keyframes(keyframes), count, own.fov)
-    if len(cameras := [each for each in scene.sensors() if each.class_name() not in METERS]) > 1:
+    cameras = [each for each in scene.sensors() if each.class_name() not in NON_CAMERAS]
+    if len(cameras) > 1:
         return through([sensor_pose(each) for each in cameras], count, own.fov)
     return sway(scene, own, count)
 

@@ -20,7 +20,7 @@ from neural_radiosity.cache.radiance_cache import RadianceCache, load_for_render
 from neural_radiosity.plugin import NeuralRadiosityIntegrator, pick_sensor
 
 from .camera_path import Keyframes, Pose, camera_path
-from .sensors import Traveller
+from .sensors import MovableSensor
 from .video import VIDEO_SUFFIXES, require_video_path, write_video
 
 MANIFEST = ".flythrough.json"  # says which fly-through the frames in a folder belong to
@@ -52,7 +52,8 @@ def flythrough(
     frames are skipped, so a stopped run goes on, and jobs with different ``frame_range`` can share
     a folder. ``exposure`` (in stops) and ``filmic`` apply to PNG and video.
     """
-    output, sensor = Path(output).absolute(), pick_sensor(scene, sensor)
+    output = Path(output).absolute()
+    sensor = pick_sensor(scene, sensor)
     video = output.suffix.lower() in VIDEO_SUFFIXES
     _check_request(output, frames, frame_range, spp, image_format, fps)
     if not isinstance(exposure, numbers.Real) or not abs(float(exposure)) <= 60:
@@ -63,7 +64,7 @@ def flythrough(
     integrator: Any = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
     cache.check(scene)
 
-    with Traveller(scene, sensor) as traveller:
+    with MovableSensor(scene, sensor) as movable:
         poses = camera_path(scene, sensor, frames, keyframes)
         folder = make_folder(output.with_name(output.name + ".frames") if video else output)
         settings = {
@@ -84,7 +85,7 @@ def flythrough(
         missing = [index for index in frame_range or range(frames) if not paths[index].exists()]
         for index in tqdm(missing, "Rendering", unit="frame", disable=not (progress and missing)):
             # Every frame has the same seed, so what little noise there is stands still.
-            integrator.render(scene, traveller.at(poses[index]), spp=spp)
+            integrator.render(scene, movable.at(poses[index]), spp=spp)
             write_image(paths[index], sensor.film().bitmap(), tone_map)
 
     if video:

@@ -9,7 +9,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.errors import NeuralRadiosityError
-from neural_radiosity.transport.media.collisions import Eye, medium_around
+from neural_radiosity.transport.media.surroundings import Viewpoint, medium_around
 
 from .camera_path import CameraRig, Keyframes, Pose, read_keyframes, sensor_pose, through
 
@@ -23,10 +23,10 @@ LENS = ("near_clip", "far_clip", "aperture_radius", "focus_distance")
 HINTS = 24  # views along a path that stand for it in training
 
 
-def medium_at(scene: mi.Scene, eye: Eye, position: Any) -> mi.Medium | None:
+def medium_at(scene: mi.Scene, viewpoint: Viewpoint, position: Any) -> mi.Medium | None:
     point = mi.Point3f(np.ravel(position).tolist())
     dr.make_opaque(point)
-    return medium_around(scene, point, eye.position, eye.medium)[0]
+    return medium_around(scene, point, viewpoint)[0]
 
 
 def lens_of(sensor: mi.Sensor) -> dict[str, float]:
@@ -41,7 +41,7 @@ def _in_medium(description: dict[str, Any], medium: mi.Medium | None) -> mi.Sens
 def plain_camera(scene: mi.Scene, pose: Pose, film: mi.Film | dict[str, Any]) -> mi.Sensor:
     to_world = mi.ScalarTransform4f(pose.matrix().tolist())
     description = {"type": "perspective", "fov": pose.fov or DEFAULT_FOV, "film": film}
-    medium = medium_at(scene, Eye.of(scene, scene.sensors()), pose.position)
+    medium = medium_at(scene, Viewpoint.of(scene, scene.sensors()), pose.position)
     return _in_medium(description | {"to_world": to_world}, medium)
 
 
@@ -50,20 +50,23 @@ def path_hints(scene: mi.Scene, keyframes: Keyframes) -> list[mi.Sensor]:
     home = scene.sensors()[0] if scene.sensors() else None
     width, height = home.film().size() if home else (4, 3)
     film = {"type": "hdrfilm", "width": 64, "height": max(1, 64 * height // width)}
-    keys, fov = read_keyframes(keyframes), (home and sensor_pose(home).fov) or DEFAULT_FOV
+    keys = read_keyframes(keyframes)
+    fov = (home and sensor_pose(home).fov) or DEFAULT_FOV
     return [plain_camera(scene, pose, film) for pose in through(keys, max(HINTS, len(keys)), fov)]
 
 
-class Traveller:
+class MovableSensor:
     """Moves a sensor, or a copy of it in another medium. The ``with`` block puts it back."""
 
     def __init__(self, scene: mi.Scene, sensor: mi.Sensor) -> None:
-        self.scene, self.sensor, self.rig = scene, sensor, CameraRig(sensor)
-        self.eye = Eye.of(scene, [sensor])
+        self.scene = scene
+        self.sensor = sensor
+        self.rig = CameraRig(sensor)
+        self.viewpoint = Viewpoint.of(scene, [sensor])
         self.copies = {sensor.get_medium(): (sensor, self.rig)}
 
     def at(self, pose: Pose) -> mi.Sensor:
-        if (medium := medium_at(self.scene, self.eye, pose.position)) not in self.copies:
+        if (medium := medium_at(self.scene, self.viewpoint, pose.position)) not in self.copies:
             copy = self._copy(medium)
             self.copies[medium] = copy, CameraRig(copy)
         sensor, rig = self.copies[medium]
@@ -71,7 +74,8 @@ class Traveller:
         return sensor
 
     def _copy(self, medium: mi.Medium | None) -> mi.Sensor:
-        sensor, fov = self.sensor, self.rig.home_fov
+        sensor = self.sensor
+        fov = self.rig.home_fov
         description = {"type": KINDS.get(sensor.class_name(), "perspective"), **lens_of(sensor)}
         description |= {"film": sensor.film(), "sampler": sensor.sampler()}
         description |= {"to_world": mi.ScalarTransform4f(self.rig.home.tolist())}
@@ -84,7 +88,7 @@ class Traveller:
             )
         return copy
 
-    def __enter__(self) -> Traveller:
+    def __enter__(self) -> MovableSensor:
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -19,7 +19,7 @@ from neural_radiosity.transport.solution import Solution
 
 from .gltf import Writer, best_gain
 from .lighting import VertexLighting
-from .materials import Material, material_of, sky_material
+from .materials import GltfMaterial, material_of, sky_material
 from .refinement import ROUNDS, refine
 from .sides import seen_sides
 from .tessellation import POSITION, Triangles, surface_of_revolution, tessellate
@@ -61,12 +61,19 @@ def _sided(
 
 
 def _add_baked(
-    writer: Writer, parts: list[Node], materials: list[Material], mesh: Triangles, light: np.ndarray
+    writer: Writer,
+    parts: list[Node],
+    materials: list[GltfMaterial],
+    mesh: Triangles,
+    light: np.ndarray,
 ) -> None:
-    part_of, paired = mesh.origins[:, 0] // 4, mesh.origins[:, 0] & 2 > 0
+    part_of = mesh.origins[:, 0] // 4
+    paired = mesh.origins[:, 0] & 2 > 0
     for material in {id(each): each for each in materials if each.kind == "baked"}.values():
         users = [index for index, each in enumerate(materials) if each is material]
-        texture, gain, used = None, 1.0, np.isin(part_of, users)
+        texture = None
+        gain = 1.0
+        used = np.isin(part_of, users)
         if material.texture is not None and used.any():
             gain = best_gain(material.texture, light[mesh.faces[used, 0]])
             texture = writer.add_texture(material.texture, gain)
@@ -81,7 +88,9 @@ def _add_baked(
 
 def _add_sky(writer: Writer, sky: mi.Emitter, whole: Triangles, exposure: float) -> None:
     """A sphere around everything, which is seen from the inside only."""
-    points, matrix, material = whole.vertices[:, POSITION], np.eye(4), sky_material(sky, exposure)
+    points = whole.vertices[:, POSITION]
+    matrix = np.eye(4)
+    material = sky_material(sky, exposure)
     matrix[:3, :3] *= SKY_DISTANCE * np.linalg.norm(np.ptp(points, axis=0))
     matrix[:3, 3] = (points.min(axis=0) + points.max(axis=0)) / 2
     dome = surface_of_revolution("Sphere").reversed().transformed(matrix)
@@ -93,9 +102,11 @@ def _add_sky(writer: Writer, sky: mi.Emitter, whole: Triangles, exposure: float)
 def bake(
     snapshot: SceneSnapshot, solution: Solution, path: PathLike, exposure: float, progress: bool
 ) -> None:
-    context, bounds, writer = SceneContext.of(snapshot, solution), solution.bounds, Writer()
+    context = SceneContext.of(snapshot, solution.representation)
+    bounds = solution.bounds
+    writer = Writer()
     parts, whole, missing = tessellate(snapshot.graph)
-    known: dict[tuple[Node | None, bool], Material] = {}
+    known: dict[tuple[Node | None, bool], GltfMaterial] = {}
     for part in parts:
         if (key := (part.child("bsdf"), part.object.is_emitter())) not in known:
             known[key] = material_of(part)

@@ -8,11 +8,12 @@ import pygltflib as gl
 
 from neural_radiosity.base.images import for_display
 
-from .materials import Material, Texture
+from .materials import GltfMaterial, Texture
 from .tessellation import NORMAL, POSITION, UV, Triangles
 
 UNLIT = "KHR_materials_unlit"
-GLASS_OPACITY, JPEG_QUALITY = 0.15, 90
+GLASS_OPACITY = 0.15
+JPEG_QUALITY = 90
 COMPONENTS = {"float32": gl.FLOAT, "uint16": gl.UNSIGNED_SHORT, "uint32": gl.UNSIGNED_INT}
 
 
@@ -54,7 +55,8 @@ class Writer:
         )
         accessor.type = "SCALAR" if indices else f"VEC{array.shape[1]}"
         if array.dtype == np.float32:
-            accessor.min, accessor.max = array.min(axis=0).tolist(), array.max(axis=0).tolist()
+            accessor.min = array.min(axis=0).tolist()
+            accessor.max = array.max(axis=0).tolist()
         else:
             accessor.normalized = not indices
         self.file.accessors.append(accessor)
@@ -65,15 +67,18 @@ class Writer:
         self.file.nodes.append(node)
 
     def add_texture(self, texture: Texture, gain: float) -> int:
-        opaque, formats = bool(texture.texels[..., 3].min() == 1), mi.Bitmap.FileFormat
+        opaque = bool(texture.texels[..., 3].min() == 1)
+        formats = mi.Bitmap.FileFormat
         texels = np.dstack([for_display(gain * texture.texels[..., :3]), texture.texels[..., 3]])
-        bitmap = mi.Bitmap(np.ascontiguousarray(np.rint(255 * texels[..., : 4 - opaque]), np.uint8))
+        channels = texels[..., :3] if opaque else texels
+        bitmap = mi.Bitmap(np.ascontiguousarray(np.rint(255 * channels), np.uint8))
         stream = mi.MemoryStream()
         bitmap.write(
             stream, formats.JPEG if opaque else formats.PNG, JPEG_QUALITY if opaque else -1
         )
         stream.seek(0)
-        view, file = self._view(stream.read(stream.size())), self.file
+        view = self._view(stream.read(stream.size()))
+        file = self.file
         file.images.append(
             gl.Image(bufferView=view, mimeType="image/jpeg" if opaque else "image/png")
         )
@@ -90,7 +95,7 @@ class Writer:
         )
         return len(file.textures) - 1
 
-    def _material(self, material: Material, texture: int | None, double_sided: bool) -> int:
+    def _material(self, material: GltfMaterial, texture: int | None, double_sided: bool) -> int:
         opacity = GLASS_OPACITY if material.kind == "glass" else material.opacity
         pbr = gl.PbrMetallicRoughness(
             baseColorFactor=[*material.colour, opacity],
@@ -103,7 +108,8 @@ class Writer:
         if alpha.min() < 1:  # a cut-out needs no sorting by depth
             result.alphaMode = "MASK" if np.mean(np.abs(alpha - 0.5) > 0.45) > 0.8 else "BLEND"
         if material.kind == "baked":
-            result.extensions, self.file.extensionsUsed = {UNLIT: {}}, [UNLIT]
+            result.extensions = {UNLIT: {}}
+            self.file.extensionsUsed = [UNLIT]
         self.file.materials.append(result)
         return len(self.file.materials) - 1
 
@@ -111,7 +117,7 @@ class Writer:
         self,
         name: str,
         mesh: Triangles,
-        material: Material,
+        material: GltfMaterial,
         light: np.ndarray | None = None,
         texture: int | None = None,
         double_sided: bool = True,
@@ -144,8 +150,10 @@ class Writer:
         self, rotation: np.ndarray, position: np.ndarray, lens: tuple[float, float, float]
     ) -> None:
         """``rotation`` holds left, up and forward. ``lens`` is the fov, aspect and near clip."""
-        matrix, (fov, aspect, near) = np.eye(4), lens
-        matrix[:3, :3], matrix[:3, 3] = rotation * [-1, 1, -1], position
+        fov, aspect, near = lens
+        matrix = np.eye(4)
+        matrix[:3, :3] = rotation * [-1, 1, -1]
+        matrix[:3, 3] = position
         height = float(2 * np.arctan(np.tan(np.radians(fov) / 2) / aspect))
         self._node(gl.Node(camera=len(self.file.cameras), matrix=matrix.T.ravel().tolist()))
         self.file.cameras.append(

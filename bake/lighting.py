@@ -10,16 +10,16 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import columns, own_copy, take
-from neural_radiosity.cache.irradiance import Meters, direct_irradiance
+from neural_radiosity.cache.irradiance import Receivers, direct_irradiance
 from neural_radiosity.scenes.graph import Node
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import vacuum
+from neural_radiosity.transport.media.surroundings import vacuum
 from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import describe, has_lobe
 
-from .materials import Material
+from .materials import GltfMaterial
 from .tessellation import NORMAL, POSITION, UV, Triangles, unit
 
 # A vertex is read this far inside its face, over the scene's radius, but at most halfway to the
@@ -43,7 +43,7 @@ class Sites:
     texture: mi.Float  # the mean of the texture that a viewer multiplies by, or zero
 
 
-def _hard_light(context: SceneContext, meters: Meters) -> mi.Spectrum:
+def _small_lamp_irradiance(context: SceneContext, receivers: Receivers) -> mi.Spectrum:
     """The irradiance from small lights. The cache holds it too, but with blurred shadows."""
     count = SHADOW_RAYS * len(context.scene.emitters())
     count = max(16, 2 ** (count - 1).bit_length())
@@ -51,27 +51,30 @@ def _hard_light(context: SceneContext, meters: Meters) -> mi.Spectrum:
     def add(index: mi.UInt32, total: mi.Spectrum) -> tuple[mi.UInt32, mi.Spectrum]:
         # All vertices share their samples, so that the light has no noise for splits to follow.
         samples = Samples.member(mi.UInt32(0), mi.UInt32(0), index, mi.UInt32(count))
-        return index + 1, total + direct_irradiance(context, meters, samples).sharp / count
+        return index + 1, total + direct_irradiance(context, receivers, samples).sharp / count
 
-    start = dr.zeros(mi.UInt32, dr.width(meters)), mi.Spectrum(0)
+    start = dr.zeros(mi.UInt32, dr.width(receivers)), mi.Spectrum(0)
     return dr.while_loop(start, lambda index, _: index < count, add)[1]
 
 
 def _light(
     context: SceneContext, solution: Solution, sites: Sites, wavelengths: mi.Spectrum
 ) -> mi.Spectrum:
-    sign, si = dr.select(sites.back, -1.0, 1.0), dr.zeros(mi.SurfaceInteraction3f)
-    si.t, si.p, si.uv, si.shape, si.prim_index = (
-        0,
-        sites.position,
-        sites.uv,
-        sites.shape,
-        sites.face,
-    )
+    sign = dr.select(sites.back, -1.0, 1.0)
+    si = dr.zeros(mi.SurfaceInteraction3f)
+    si.t = 0
+    si.p = sites.position
+    si.uv = sites.uv
+    si.shape = sites.shape
+    si.prim_index = sites.face
     si.wavelengths = wavelengths
-    si.n, si.sh_frame = sign * sites.face_normal, mi.Frame3f(sign * sites.normal)
-    si.dp_du, si.dp_dv, si.wi = si.sh_frame.s, si.sh_frame.t, mi.Vector3f(0, 0, sign)
-    query, diffuse = describe(si, mi.Bool(True)), has_lobe(si, mi.BSDFFlags.Diffuse)
+    si.n = sign * sites.face_normal
+    si.sh_frame = mi.Frame3f(sign * sites.normal)
+    si.dp_du = si.sh_frame.s
+    si.dp_dv = si.sh_frame.t
+    si.wi = mi.Vector3f(0, 0, sign)
+    query = describe(si, mi.Bool(True))
+    diffuse = has_lobe(si, mi.BSDFFlags.Diffuse)
     query.normal = sites.normal  # bumps are too fine for vertices
     # A viewer applies the opacity itself.
     masked = diffuse & has_lobe(si, mi.BSDFFlags.Null)
@@ -85,8 +88,10 @@ def _light(
     if context.architecture.traces_lights():
         # Lifted, since a sphere's triangles lie inside it.
         lifted = sites.position + INSET * solution.bounds.radius * sites.face_normal
-        hard = _hard_light(context, Meters(lifted, sites.normal, vacuum(), wavelengths))
-        light += (query.albedo * dr.inv_pi * hard) & diffuse
+        irradiance = _small_lamp_irradiance(
+            context, Receivers(lifted, sites.normal, vacuum(), wavelengths)
+        )
+        light += (query.albedo * dr.inv_pi * irradiance) & diffuse
     light += si.emitter(context.scene).eval(si)
     return dr.select(textured, light / sites.texture, light)
 
@@ -99,10 +104,12 @@ class VertexLighting:
         context: SceneContext,
         solution: Solution,
         parts: list[Node],
-        materials: list[Material],
+        materials: list[GltfMaterial],
         scale: float,
     ) -> None:
-        self.context, self.solution, self.scale = context, solution, scale
+        self.context = context
+        self.solution = solution
+        self.scale = scale
         self.response = response_of(None, solution.channels)
         self.shapes = dr.zeros(mi.ShapePtr, len(parts))
         for index, part in enumerate(parts):
@@ -122,21 +129,18 @@ class VertexLighting:
         position = vertices[:, POSITION] + unit(inward) * np.minimum(
             reach, INSET * self.solution.bounds.radius[0]
         )
-        part, back = own.origins[:, 0] // 4, own.origins[:, 0] % 2
+        part = own.origins[:, 0] // 4
+        back = own.origins[:, 0] % 2
         sites = Sites(
-            mi.Point3f(columns(position)),
-            mi.Vector3f(columns(vertices[:, NORMAL])),
-            mi.Vector3f(columns(own.face_normals())),
-            mi.Point2f(columns(vertices[:, UV])),
-            own_copy(back) > 0,
-            take(self.shapes, own_copy(part, mi.UInt32)),
-            own_copy(own.origins[:, 1], mi.UInt32),
-            own_copy(self.means[part]),
+            position=mi.Point3f(columns(position)),
+            normal=mi.Vector3f(columns(vertices[:, NORMAL])),
+            face_normal=mi.Vector3f(columns(own.face_normals())),
+            uv=mi.Point2f(columns(vertices[:, UV])),
+            back=own_copy(back) > 0,
+            shape=take(self.shapes, own_copy(part, mi.UInt32)),
+            face=own_copy(own.origins[:, 1], mi.UInt32),
+            texture=own_copy(self.means[part]),
         )
-        light = (
-            self.scale
-            * np.array(
-                self.response.colour_of(partial(_light, self.context, self.solution, sites))
-            ).T
-        )
+        colour = self.response.colour_of(partial(_light, self.context, self.solution, sites))
+        light = self.scale * np.array(colour).T
         return np.nan_to_num(np.broadcast_to(light, (len(vertices), 3)), posinf=0).clip(0)

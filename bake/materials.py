@@ -17,8 +17,13 @@ from neural_radiosity.transport.response import reflectance_colour, response_of
 from neural_radiosity.transport.surface import is_nearly_specular
 
 COLOURS = ("reflectance", "diffuse_reflectance", "base_color")  # a BSDF's main texture
-LARGEST_SIDE, PROCEDURAL_SIDE = 2048, 512  # of a texture, in texels
-REPEAT, MIRROR, CLAMP = 10497, 33648, 33071  # glTF's codes for wrapping
+# of a texture, in texels
+LARGEST_SIDE = 2048
+PROCEDURAL_SIDE = 512
+# glTF's codes for wrapping
+REPEAT = 10497
+MIRROR = 33648
+CLAMP = 33071
 
 
 @dataclass
@@ -34,7 +39,7 @@ class Texture:
 
 
 @dataclass
-class Material:
+class GltfMaterial:
     kind: Literal["baked", "mirror", "glass", "invisible"]
     colour: tuple[float, ...] = (1, 1, 1)
     roughness: float = 0.0
@@ -83,41 +88,46 @@ def _texture(colour: Node | None, opacity: Node | None) -> Texture:
     return Texture(at(s, t).reshape(height, width, 4), to_uv, wrap, colour is not None)
 
 
-def material_of(shape: Node) -> Material:
-    node, flags = shape.child("bsdf"), mi.BSDFFlags
+def material_of(shape: Node) -> GltfMaterial:
+    node = shape.child("bsdf")
+    flags = mi.BSDFFlags
     assert node is not None
-    bsdf, si, lobes = node.object, Prober().si, node.object.flags()
+    bsdf = node.object
+    si = Prober().si
+    lobes = node.object.flags()
     if not shape.object.is_emitter():
         if not lobes & (flags.Smooth | flags.DeltaReflection | flags.DeltaTransmission):
-            return Material("invisible")
+            return GltfMaterial("invisible")
         if not lobes & flags.Smooth or np.all(
             np.array(is_nearly_specular(bsdf, si, mi.Bool(True)))
         ):
             alphas = [np.mean(np.array(v)) for k, v in node.all_values().items() if "alpha" in k]
             roughness = float(np.sqrt(np.clip(np.mean(alphas or [0]), 0, 1)))
             if lobes & flags.Transmission:
-                return Material("glass", roughness=roughness)
+                return GltfMaterial("glass", roughness=roughness)
             si.wi = mi.Vector3f(0, 0, 1)
             weight = reflectance_colour(
                 lambda x: bsdf.sample(mi.BSDFContext(), _at(si, x), 0.5, mi.Point2f(0.5))[1]
             )
             colour = np.array(weight).mean(axis=1).clip(0, 1)
-            return Material("mirror", tuple(colour.tolist()), roughness)
+            return GltfMaterial("mirror", tuple(colour.tolist()), roughness)
 
     # Other colours, such as those of blends, volumes and lamps, are left to the vertices.
-    colours, opacities = _find(node, COLOURS), _find(node, ("opacity",))
+    colours = _find(node, COLOURS)
+    opacities = _find(node, ("opacity",))
     mapped = len(colours) == 1 and "to_uv" in colours[0].values and not shape.object.is_emitter()
     opacity = opacities[0] if opacities else None
     if mapped or (opacity and "to_uv" in opacity.values):
-        return Material("baked", texture=_texture(colours[0] if mapped else None, opacity))
-    return Material(
+        return GltfMaterial("baked", texture=_texture(colours[0] if mapped else None, opacity))
+    return GltfMaterial(
         "baked", opacity=float(np.mean(np.array(opacity.object.eval_1(si)))) if opacity else 1
     )
 
 
-def sky_material(sky: mi.Emitter, exposure: float) -> Material:
+def sky_material(sky: mi.Emitter, exposure: float) -> GltfMaterial:
     """For the inside of a sphere with Mitsuba's texture coordinates."""
-    height, width = PROCEDURAL_SIDE, 2 * PROCEDURAL_SIDE
+    height = PROCEDURAL_SIDE
+    width = 2 * PROCEDURAL_SIDE
     phi, theta = np.meshgrid(*((np.arange(n) + 0.5) * np.pi / height for n in (width, height)))
     si = dr.zeros(mi.SurfaceInteraction3f)
     outward = np.cos(phi) * np.sin(theta), np.sin(phi) * np.sin(theta), np.cos(theta)
@@ -125,4 +135,4 @@ def sky_material(sky: mi.Emitter, exposure: float) -> Material:
     radiance = response_of(None, Channels()).colour_of(lambda x: sky.eval(_at(si, x)))
     texels = mi.Vector4f(*radiance * 2**exposure, 1) + 0 * si.wi.x
     texels = np.clip(np.array(texels).T, 0, 1).reshape(height, width, 4)
-    return Material("baked", texture=Texture(texels, np.eye(3), CLAMP, True))
+    return GltfMaterial("baked", texture=Texture(texels, np.eye(3), CLAMP, True))

@@ -14,7 +14,8 @@ Lighting = Callable[[Triangles, np.ndarray, np.ndarray], np.ndarray]
 ROUNDS = 18  # each halves some edges
 TOLERANCE = 0.008  # of the square root of a colour, which is about what a screen shows
 # Edges, over the scene's radius. Longer ones could step over a shadow, and are always split.
-LONGEST, SHORTEST = 1 / 16, 1 / 600
+LONGEST = 1 / 16
+SHORTEST = 1 / 600
 NEW_VERTICES = 250_000
 
 
@@ -29,7 +30,8 @@ def _edges(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _bisected(mesh: Triangles, middles: np.ndarray, lengths: np.ndarray) -> Triangles:
     """``middles`` has the new vertex on each edge of each face, or -1. Long edges go first."""
-    faces, origins = mesh.faces, mesh.origins
+    faces = mesh.faces
+    origins = mesh.origins
     for _ in range(3):
         split = (middles >= 0).any(axis=1)
         turn = (
@@ -51,12 +53,15 @@ def refine(
 ) -> Iterator[tuple[Triangles, np.ndarray]]:
     """The mesh and the light at its vertices, after each of ``ROUNDS`` rounds."""
     _, first = np.unique(mesh.faces, return_index=True)
-    light, budget = lighting(mesh, mesh.vertices, first // 3), NEW_VERTICES
+    light = lighting(mesh, mesh.vertices, first // 3)
+    budget = NEW_VERTICES
     settled = 0  # edges between earlier vertices than this have been found good
     for done in range(ROUNDS):
         ends, face, edges = _edges(mesh.faces)
-        a, b = mesh.vertices[ends[:, 0]], mesh.vertices[ends[:, 1]]
-        middle, length = (a + b) / 2, np.linalg.norm((a - b)[:, POSITION], axis=1) / radius
+        a = mesh.vertices[ends[:, 0]]
+        b = mesh.vertices[ends[:, 1]]
+        middle = (a + b) / 2
+        length = np.linalg.norm((a - b)[:, POSITION], axis=1) / radius
         middle[:, NORMAL] = unit(middle[:, NORMAL])
         # Far outside the scene, as on a vast ground plane, edges may be longer.
         length /= (
@@ -65,7 +70,8 @@ def refine(
         tested = np.flatnonzero((length > SHORTEST) & (ends[:, 1] >= settled))
         found = lighting(mesh, middle[tested], face[tested])
         shown = (np.sqrt(np.clip(x, 0, 1.5)) for x in (found, light[ends[tested]].mean(axis=1)))
-        error, priority = np.abs(np.subtract(*shown)).max(axis=1), np.zeros(len(ends))
+        error = np.abs(np.subtract(*shown)).max(axis=1)
+        priority = np.zeros(len(ends))
         priority[tested] = np.where(error > TOLERANCE, error * length[tested], 0)
         priority[length > LONGEST] = np.inf
         # Each marked edge brings about one more with it, and later rounds need their share.
@@ -81,5 +87,6 @@ def refine(
         index = np.where(marked, len(light) + np.cumsum(marked) - 1, -1)
         light = np.vstack([light, lighting(mesh, middle[marked], face[marked])])
         mesh = Triangles(np.vstack([mesh.vertices, middle[marked]]), mesh.faces, mesh.origins)
-        mesh, budget = _bisected(mesh, index[edges], length[edges]), max(0, budget - marked.sum())
+        mesh = _bisected(mesh, index[edges], length[edges])
+        budget = max(0, budget - marked.sum())
         yield mesh, light

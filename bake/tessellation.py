@@ -11,7 +11,10 @@ from neural_radiosity.base.internals import is_flipped, mesh_arrays, referred_na
 from neural_radiosity.scenes.graph import Node
 
 SEGMENTS = 64  # around a sphere, a cylinder or a disk
-POSITION, NORMAL, UV = slice(0, 3), slice(3, 6), slice(6, 8)  # the columns of a vertex
+# the columns of a vertex
+POSITION = slice(0, 3)
+NORMAL = slice(3, 6)
+UV = slice(6, 8)
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -54,7 +57,8 @@ class Triangles:
         return Triangles(self.vertices * signs, self.faces[:, ::-1], self.origins)
 
     def transformed(self, matrix: np.ndarray) -> Triangles:
-        vertices, linear = self.vertices.copy(), matrix[:3, :3]
+        vertices = self.vertices.copy()
+        linear = matrix[:3, :3]
         vertices[:, POSITION] = vertices[:, POSITION] @ linear.T + matrix[:3, 3]
         vertices[:, NORMAL] = unit(vertices[:, NORMAL] @ np.linalg.pinv(linear))
         faces = self.faces[:, ::-1] if np.linalg.det(linear) < 0 else self.faces
@@ -105,7 +109,8 @@ def surface_of_revolution(kind: str) -> Triangles:
         x.ravel()
         for x in np.meshgrid(np.linspace(0, 1, SEGMENTS + 1), np.linspace(0, 1, rings + 1))
     )
-    ring, up = np.column_stack([np.cos(2 * np.pi * u), np.sin(2 * np.pi * u), 0 * u]), np.eye(3)[2]
+    ring = np.column_stack([np.cos(2 * np.pi * u), np.sin(2 * np.pi * u), 0 * u])
+    up = np.eye(3)[2]
     ball = ring * np.sin(np.pi * v)[:, None] + np.cos(np.pi * v)[:, None] * up
     columns = {
         "Sphere": (ball, ball, u, v),
@@ -133,9 +138,11 @@ def tessellate(graph: Node) -> tuple[list[Node], Triangles | None, list[str]]:
     shapes = [node for _, node in graph.children if isinstance(node.object, mi.Shape)]
     groups = {n.object.id(): n for n in shapes if n.object.class_name().startswith("ShapeGroup")}
     parts: dict[Node, int] = {}
-    meshes, missing = [], []
+    meshes = []
+    missing = []
     for node in (each for each in shapes if each not in groups.values()):
-        members, matrix = [node], np.eye(4)
+        members = [node]
+        matrix = np.eye(4)
         if node.object.class_name() == "Instance":
             members = [child for _, child in groups[referred_name(node.object)].children]
             matrix = _matrix(node)

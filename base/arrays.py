@@ -34,13 +34,18 @@ def as_rgb(colour: mi.Spectrum) -> mi.Vector3f:
     return mi.Vector3f([colour[i % len(colour)] for i in range(3)])
 
 
+def fields_of(record: Any) -> list[tuple[str, Any]]:
+    """The names and values of a dataclass's fields. Unlike ``asdict``, this copies nothing."""
+    return [(field.name, getattr(record, field.name)) for field in dataclasses.fields(record)]
+
+
 def map_arrays(function: Callable[[Any], Any], tree: Any) -> Any:
     """Apply ``function`` to each array in a tree of dataclasses, lists and tuples."""
     if isinstance(tree, list | tuple):
         return type(tree)(map_arrays(function, each) for each in tree)
     if dataclasses.is_dataclass(tree):
         kind: Any = type(tree)
-        return kind(*map_arrays(function, list(vars(tree).values())))
+        return kind(**{name: map_arrays(function, value) for name, value in fields_of(tree)})
     # The wavelengths of RGB and mono are an array without entries, which few functions take.
     return tree if tree is None or isinstance(tree, mi.Color0f) else function(tree)
 
@@ -49,10 +54,16 @@ def arrays_in(tree: Any) -> list[Any]:
     """The arrays in a tree of dataclasses and dictionaries."""
     if dr.is_array_v(tree):
         return [tree]
-    members = (
-        vars(tree) if dataclasses.is_dataclass(tree) else tree if isinstance(tree, dict) else {}
-    )
-    return [array for member in members.values() for array in arrays_in(member)]
+    if dataclasses.is_dataclass(tree):
+        return arrays_in(dict(fields_of(tree)))
+    if isinstance(tree, dict):
+        return [array for member in tree.values() for array in arrays_in(member)]
+    return []
+
+
+def lanes(count: int) -> mi.UInt32:
+    """The indices from 0 to ``count`` - 1."""
+    return dr.arange(mi.UInt32, count)
 
 
 def take(tree: Any, index: mi.UInt32) -> Any:

@@ -37,7 +37,8 @@ class FrozenFunction:
     """
 
     def __init__(self, function: Callable[..., Any], warned: list[str] | None = None) -> None:
-        self.function, self.recordable = function, True
+        self.function = function
+        self.recordable = True
         self.warned = [] if warned is None else warned
         # Each other scene that is loaded or freed causes a new recording, which is no fault.
         self.frozen = dr.freeze(function, limit=8, warn_after=2**30)
@@ -63,7 +64,8 @@ class FrozenFunction:
     def _warn(self, error: BaseException) -> None:
         while error.__cause__ is not None:
             error = error.__cause__
-        self.warned.append(reason := str(error).partition("\n")[0][:160])
+        reason = str(error).partition("\n")[0][:160]
+        self.warned.append(reason)
         warn(
             "Dr.Jit cannot record this scene's kernels, so the work goes on more slowly. Delete "
             "scenes that you no longer need, and let Python plugins list their arrays in "

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -60,22 +61,29 @@ def read_image(path: PathLike) -> mi.Bitmap:
         return mi.Bitmap(str(path))
 
 
+def _as_8_bit(bitmap: mi.Bitmap, tone_map: ToneMap) -> mi.Bitmap:
+    """The colours and alpha of a picture, without its AOVs."""
+    _, main_layer = bitmap.split()[0]
+    formats = mi.Bitmap.PixelFormat
+    layout = formats.RGBA if main_layer.has_alpha() else formats.RGB
+    pixels = np.array(main_layer.convert(layout, mi.Struct.Type.Float32, False))
+    colours = as_bytes(tone_map(pixels[..., :3]))
+    alpha = np.rint(255 * pixels[..., 3:].clip(0, 1)).astype(np.uint8)
+    return mi.Bitmap(np.dstack([colours, alpha]), layout)
+
+
 def write_image(
     path: PathLike, image: mi.Bitmap | mi.TensorXf | np.ndarray, tone_map: ToneMap = LINEAR
 ) -> None:
     """Linear EXR, or tone-mapped 8-bit sRGB PNG, by the path's suffix."""
     require_image_path(path)
     bitmap = image if isinstance(image, mi.Bitmap) else mi.Bitmap(np.array(image, np.float32))
-    if is_png := Path(path).suffix.lower() == ".png":
-        bitmap = bitmap.split()[0][1]
-        layout = mi.Bitmap.PixelFormat.RGBA if bitmap.has_alpha() else mi.Bitmap.PixelFormat.RGB
-        if tone_map != LINEAR:
-            pixels = np.array(bitmap.convert(layout, mi.Struct.Type.Float32, False))
-            pixels[..., :3] = tone_map(pixels[..., :3])
-            bitmap = mi.Bitmap(pixels)
-        bitmap = bitmap.convert(layout, mi.Struct.Type.UInt8, True)
+    is_png = Path(path).suffix.lower() == ".png"
+    if is_png:
+        bitmap = _as_8_bit(bitmap, tone_map)
     # By way of memory, because Mitsuba does not report a failure to flush a file.
-    stream, formats = mi.MemoryStream(), mi.Bitmap.FileFormat
+    stream = mi.MemoryStream()
+    formats = mi.Bitmap.FileFormat
     with spare_thread():
         bitmap.write(stream, formats.PNG if is_png else formats.OpenEXR)
     stream.seek(0)
@@ -89,17 +97,26 @@ def rgb(image: mi.TensorXf | np.ndarray) -> np.ndarray:
     return pixels[..., :3] if pixels.shape[-1] >= 3 else pixels[..., :1].repeat(3, axis=-1)
 
 
+def _converted(values: np.ndarray, from_srgb: bool, to_srgb: bool, kind: Any) -> np.ndarray:
+    """Values from 0 to 1 in any shape, through Mitsuba's conversion of bitmaps."""
+    # Unclipped, Mitsuba's conversion to 8 bits wraps very bright values round to 0.
+    clipped = np.clip(np.nan_to_num(values), 0, 1).astype(np.float32)
+    bitmap = mi.Bitmap(clipped.reshape(1, -1, 1))
+    bitmap.set_srgb_gamma(from_srgb)
+    converted = bitmap.convert(mi.Bitmap.PixelFormat.Y, kind, to_srgb)
+    return np.array(converted).reshape(np.shape(values))
+
+
 def for_display(image: np.ndarray) -> np.ndarray:
-    """Linear radiance as sRGB values in [0, 1]."""
-    x = np.clip(image, 0, 1)
-    return np.where(x < 0.0031308, 12.92 * x, 1.055 * x ** (1 / 2.4) - 0.055)
+    """Linear radiance as sRGB values from 0 to 1."""
+    return _converted(image, from_srgb=False, to_srgb=True, kind=mi.Struct.Type.Float32).clip(0, 1)
 
 
 def from_display(values: np.ndarray) -> np.ndarray:
-    return np.where(values < 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
+    """sRGB values from 0 to 1 as linear ones."""
+    return _converted(values, from_srgb=True, to_srgb=False, kind=mi.Struct.Type.Float32)
 
 
 def as_bytes(image: np.ndarray) -> np.ndarray:
     """Linear radiance as 8-bit sRGB."""
-    bitmap = mi.Bitmap(np.ascontiguousarray(image, np.float32))
-    return np.array(bitmap.convert(mi.Bitmap.PixelFormat.RGB, mi.Struct.Type.UInt8, True))
+    return np.rint(255 * for_display(image)).astype(np.uint8)

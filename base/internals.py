@@ -210,15 +210,13 @@ def has_meter_with_response(scene: mi.Scene) -> bool:
     """Whether a shape holds such a curve. Dr.Jit finds shapes by itself, so it cannot be hidden."""
     meters = [shape for shape in scene.shapes() if shape.is_sensor()]
     with dr.scoped_set_flag(dr.JitFlag.EnableObjectTraversal):
-        read, written = (
-            [variable_indices(each(x)) for x in meters]
-            for each in (lambda x: x, SceneWithoutResponses)
-        )
-    return list(map(len, read)) != list(map(len, written))
+        read = [len(variable_indices(meter)) for meter in meters]
+        written = [len(variable_indices(SceneWithoutResponses(meter))) for meter in meters]
+    return read != written
 
 
 def reset_sampler(sensor: mi.Sensor) -> None:
-    """As ``mi.render`` does: or a replay would trace a frame again for the sampler's state."""
+    """Drop the sampler's state, as ``mi.render`` does. Evaluating it would trace a frame again."""
     sensor.sampler().set_samples_per_wavefront(1)
     sensor.sampler().seed(0, 1)
 

@@ -110,7 +110,8 @@ def camera(
     sampler: str = "independent",
     **film: object,
 ) -> mi.Sensor:
-    position, (_, up, forward) = pose.position, pose.rotation.T
+    position = pose.position
+    (_, up, forward) = pose.rotation.T
     view = mi.ScalarTransform4f().look_at(*(v.tolist() for v in (position, position + forward, up)))
     film |= {"type": "hdrfilm", "width": width, "height": height, "rfilter": {"type": rfilter}}
     sensor = {"type": "perspective", "fov": pose.fov, "to_world": view, "film": film}

@@ -17,7 +17,8 @@ COUNTS = (16, 64, 256, 1024)
 def main() -> None:
     options = parser(__doc__, "speed")
     options.add_argument("--steps", type=int, default=60, help="of training")
-    args, rows = options.parse_args(), []
+    args = options.parse_args()
+    rows = []
     warnings.simplefilter("ignore", NeuralRadiosityWarning)  # the cache is meant to be poor
     for name, path in scene_files(args).items():
         case = open_case(args, name, path)

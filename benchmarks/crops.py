@@ -16,7 +16,9 @@ from neural_radiosity.animation.camera_path import sensor_pose
 from neural_radiosity.cli.measure import render
 from neural_radiosity.train.metrics import image_errors
 
-WIDTH, HEIGHT, SIDE = 1280, 720, 80
+WIDTH = 1280
+HEIGHT = 720
+SIDE = 80
 CROPS = 3
 
 
@@ -43,7 +45,8 @@ def compare(args: argparse.Namespace, case: Case) -> list[float]:
     integrator = NeuralRadiosityIntegrator(trained(args, case.name, case.path, args.time))
     frame = render(case.scene, integrator, 64, sensor=camera(pose, WIDTH, HEIGHT))
     plt.imsave(args.output / f"{case.name}-frame.png", displayed(frame))
-    pairs, errors = [], []
+    pairs = []
+    errors = []
     for x, y in busiest_tiles(frame):
         window = {"crop_offset_x": x, "crop_offset_y": y, "crop_width": SIDE, "crop_height": SIDE}
         sensor = camera(pose, WIDTH, HEIGHT, sample_border=True, **window)

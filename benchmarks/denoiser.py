@@ -31,7 +31,9 @@ def guide_integrator() -> mi.Integrator:
 
         @dr.syntax
         def sample(self, scene, sampler, ray, medium=None, active=True):
-            si, tint, depth = scene.ray_intersect(ray), mi.Spectrum(1), mi.UInt32(0)
+            si = scene.ray_intersect(ray)
+            tint = mi.Spectrum(1)
+            depth = mi.UInt32(0)
             while si.is_valid() & ~has_lobe(si, mi.BSDFFlags.Smooth) & (depth < LONGEST_CHAIN):
                 sample, weight = si.bsdf().sample(mi.BSDFContext(), si, sampler.next_1d(), 0.5)
                 tint *= weight * dr.square(sample.eta)
@@ -57,8 +59,10 @@ class DenoisedPath:
 
     def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor, name: str = "path") -> None:
         width, height = sensor.film().crop_size()
-        self.path, self.guides = path_tracer(sensor, name), guide_integrator()
-        self.guide_sensor, self.sensor = guide_sensor, sensor
+        self.path = path_tracer(sensor, name)
+        self.guides = guide_integrator()
+        self.guide_sensor = guide_sensor
+        self.sensor = sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()
         self.filter = pyoidn.Filter(self.device, "RT")
@@ -78,7 +82,8 @@ class DenoisedPath:
 
     def _take_guides(self, scene: mi.Scene) -> None:
         guides = np.array(self.guides.render(scene, self.guide_sensor, 0, GUIDE_SPP))
-        self.images[1], self.images[2] = guides[..., :3].clip(0, 1), guides[..., 3:]
+        self.images[1] = guides[..., :3].clip(0, 1)
+        self.images[2] = guides[..., 3:]
 
     def _trace(self, scene: mi.Scene, spp: int, seed: int) -> np.ndarray:
         return np.array(self.path.render(scene, self.sensor, seed, spp))
@@ -99,10 +104,15 @@ class DenoisedPath:
         self._take_guides(scene)
         self._trace(scene, 4, 0)
         seconds -= _timed(lambda: self._take_guides(scene)) + _timed(self.filter.execute)
-        rate, total, taken, seed = 4 / _timed(lambda: self._trace(scene, 4, 0)), 0.0, 0, 0
+        rate = 4 / _timed(lambda: self._trace(scene, 4, 0))
+        total = 0.0
+        taken = 0
+        seed = 0
         # One large pass is stratified best. Later ones use up what time it leaves.
         while (spp := self._largest_pass(max(seconds * rate + 1, 0 if taken else 4))) >= 4:
             began = perf_counter()
-            total, taken = total + spp * self._trace(scene, spp, seed), taken + spp
-            seconds, seed = seconds - (perf_counter() - began), seed + SEED_STRIDE
+            total = total + spp * self._trace(scene, spp, seed)
+            taken = taken + spp
+            seconds = seconds - (perf_counter() - began)
+            seed = seed + SEED_STRIDE
         return self._denoised(total / taken), taken

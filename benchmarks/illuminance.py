@@ -15,16 +15,20 @@ from neural_radiosity import RadianceCache
 from neural_radiosity.cli.illuminance import LUMINANCE, grid
 from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train import Trainer
-from neural_radiosity.transport.scatter import power_heuristic
+from neural_radiosity.transport.bounce import power_heuristic
 
-UP, DESK_HEIGHT, SPACING = (0, 1, 0), 0.8, 0.35
-SAMPLES, REFERENCE_PASSES = 1024, 24
+UP = (0, 1, 0)
+DESK_HEIGHT = 0.8
+SPACING = 0.35
+SAMPLES = 1024
+REFERENCE_PASSES = 24
 
 
 def closed_forms(seconds: float) -> list[list[Any]]:
     """The kinds of test in CIE 171:2006, sections 5.2, 5.3 and 5.8, in a room 4 m across."""
     x, z = (each.ravel() for each in np.meshgrid(*[np.arange(-15, 16, 2) / 8] * 2))
-    lamp, transform = {"type": "point", "intensity": 1.0}, mi.ScalarTransform4f()
+    lamp = {"type": "point", "intensity": 1.0}
+    transform = mi.ScalarTransform4f()
     direct = 2 * (4 + x**2 + z**2) ** -1.5
 
     def on_floor(albedo: float, lamp: dict[str, Any]) -> np.ndarray:
@@ -56,39 +60,43 @@ def path_traced(
     scene: mi.Scene, points: np.ndarray, count: int, kind: str, seed: int
 ) -> np.ndarray:
     """An emitter sample at the point and a cosine ray into ``path``, combined by MIS."""
-    sampler, path = (
-        mi.load_dict({"type": kind, "sample_count": count}),
-        mi.load_dict({"type": "path", "max_depth": 128}),
-    )
+    sampler = mi.load_dict({"type": kind, "sample_count": count})
+    path = mi.load_dict({"type": "path", "max_depth": 128})
     sampler.set_samples_per_wavefront(count)
     sampler.seed(dr.opaque(mi.UInt32, seed * (2**27 + 1) % 2**32), len(points) * count)
     start = dr.zeros(mi.Interaction3f)
-    start.p, start.n = dr.repeat(mi.Point3f(np.float32(points.T)), count), mi.Normal3f(UP)
+    start.p = dr.repeat(mi.Point3f(np.float32(points.T)), count)
+    start.n = mi.Normal3f(UP)
     chosen, light = scene.sample_emitter_direction(start, sampler.next_2d(), False)
     ray = start.spawn_ray(
         mi.Frame3f(start.n).to_world(mi.warp.square_to_cosine_hemisphere(sampler.next_2d()))
     )
-    cosine, si = dr.maximum(chosen.d.y, 0), scene.ray_intersect(ray)
+    cosine = dr.maximum(chosen.d.y, 0)
+    si = scene.ray_intersect(ray)
     seen = (cosine > 0) & ~scene.ray_test(start.spawn_ray_to(chosen.p))
     weight = dr.select(chosen.delta, 1, power_heuristic(chosen.pdf, cosine * dr.inv_pi))
     density = scene.pdf_emitter_direction(start, mi.DirectionSample3f(scene, si, start))
     counted = si.emitter(scene).eval(si) * power_heuristic(density, ray.d.y * dr.inv_pi)
     incident, *_ = path.sample(scene, sampler, mi.RayDifferential3f(ray), None, True)
-    dr.eval(total := ((light * cosine * weight) & seen) + dr.pi * (incident - counted))
+    total = ((light * cosine * weight) & seen) + dr.pi * (incident - counted)
+    dr.eval(total)
     return np.array(dr.block_sum(total, count)).T @ LUMINANCE / count
 
 
 def measure(args: argparse.Namespace, name: str, path: Any) -> list[Any]:
-    scene, cache = load_scene(path), RadianceCache.load(trained(args, name, path, args.time))
+    scene = load_scene(path)
+    cache = RadianceCache.load(trained(args, name, path, args.time))
     where = argparse.Namespace(up="y", height=DESK_HEIGHT, spacing=SPACING, region=None)
-    light, (points, _) = cache.bind(scene), grid(where, scene, cache.solution.bounds)
+    light = cache.bind(scene)
+    (points, _) = grid(where, scene, cache.solution.bounds)
     above = mi.Ray3f(mi.Point3f(np.float32(points.T)), mi.Vector3f(UP))
     headroom = np.array(scene.ray_intersect(above).t)
     points = points[(headroom > 1.2) & (headroom < 2.4)]  # indoors, and not inside furniture
     passes = [
         path_traced(scene, points, 4096, "independent", 100 + i) for i in range(REFERENCE_PASSES)
     ]
-    a, b = np.mean(passes[::2], axis=0), np.mean(passes[1::2], axis=0)
+    a = np.mean(passes[::2], axis=0)
+    b = np.mean(passes[1::2], axis=0)
 
     def error_and_time(work: Any) -> tuple[float, float]:
         work(0)

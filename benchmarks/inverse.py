@@ -17,7 +17,8 @@ from neural_radiosity.cli.measure import render
 from neural_radiosity.scenes import bundled_scene
 
 SIZE = {"resx": 128, "resy": 96, "optimize": False}
-START, UNKNOWN_COLOURS = 0.45, 3
+START = 0.45
+UNKNOWN_COLOURS = 3
 MARKS = (0.25, 0.5, 1.0)  # of the time
 Truths = dict[str, np.ndarray]
 
@@ -35,7 +36,9 @@ def textures() -> tuple[mi.Scene, Truths, Truths]:
         "floor": 0.45 + 0.3 * np.sin(40 * np.hypot(x - 0.5, y - 0.5) + np.array([0, 1, 2])),
         "left": 0.45 + 0.3 * np.sin(25 * x + np.array([4, 2, 0])) * np.cos(12 * y),
     }
-    scene, truths, seen = mi.load_file(str(bundled_scene("door-gap")), **SIZE), {}, {}
+    scene = mi.load_file(str(bundled_scene("door-gap")), **SIZE)
+    truths = {}
+    seen = {}
     hits = camera_hits(scene)
     for shape in (each for each in scene.shapes() if each.id() in patterns):
         key = f"{shape.id()}.bsdf.reflectance.data"
@@ -50,7 +53,9 @@ def textures() -> tuple[mi.Scene, Truths, Truths]:
 def colours(path: Path) -> tuple[mi.Scene, Truths, Truths]:
     """The constant diffuse albedos that fill most of the picture."""
     scene = mi.load_file(str(path), **SIZE)
-    params, hits, shares = mi.traverse(scene), camera_hits(scene), {}
+    params = mi.traverse(scene)
+    hits = camera_hits(scene)
+    shares = {}
     for bsdf in {shape.bsdf() for shape in scene.shapes()}:
         key = f"{bsdf.id()}.brdf_0.reflectance.value"
         if key in params and np.min(np.array(params[key])) > 0:
@@ -69,11 +74,15 @@ def recover(
 ) -> list[float]:
     """The mean error of the seen albedos at each mark. The rate falls to zero over the time."""
     scene, truths, seen = task
-    params, opt = mi.traverse(scene), mi.ad.Adam(lr=rate)
+    params = mi.traverse(scene)
+    opt = mi.ad.Adam(lr=rate)
     for key, truth in truths.items():
         opt[key] = type(params[key])(np.full(truth.shape, START, np.float32))
     params.update(opt)
-    began, errors, step, span = perf_counter(), [], 0, 0.0
+    began = perf_counter()
+    errors = []
+    step = 0
+    span = 0.0
     while len(errors) < len(MARKS):
         image = mi.render(scene, params, integrator=integrator, spp=spp, seed=step)
         dr.backward(dr.mean(dr.square((image - photo) / (photo + 0.1)), axis=None))

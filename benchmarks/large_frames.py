@@ -9,7 +9,9 @@ from common import run_command, table
 SPP = 64
 
 with tempfile.TemporaryDirectory() as folder:
-    cache, image, rows = Path(folder, "cache.npz"), Path(folder, "frame.exr"), []
+    cache = Path(folder, "cache.npz")
+    image = Path(folder, "frame.exr")
+    rows = []
     run_command("train", "cornell-box", "-o", cache, "--steps", 200)
     for width, height in ((1920, 1080), (3840, 2160)):
         began = perf_counter()

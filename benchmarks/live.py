@@ -19,12 +19,14 @@ from neural_radiosity.viewer.screen import Screen
 from neural_radiosity.viewer.session import Session
 
 WINDOW = (1280, 720)
-WARM_UP, MEASURED = 3.0, 3.0
+WARM_UP = 3.0
+MEASURED = 3.0
 
 
 def edits(seconds: float) -> list[list]:
     scene = mi.load_file(str(bundled_scene("cornell-box")), resx=32, resy=32, optimize=False)
-    integrator, params = NeuralRadiosityIntegrator(train_time=seconds), mi.traverse(scene)
+    integrator = NeuralRadiosityIntegrator(train_time=seconds)
+    params = mi.traverse(scene)
     moved = np.reshape(params["short.vertex_positions"], (-1, 3)) + np.float32([-0.7, 0, 0.2])
     changes = {
         "none: the first render": {},
@@ -48,12 +50,14 @@ def edits(seconds: float) -> list[list]:
 
 
 def frame_rate(name: str, source: str | Path, folder: Path) -> list:
-    scene, shown = load_scene(source), []
+    scene = load_scene(source)
+    shown = []
     session = Session(scene, scene.sensors()[0], None, folder, Options())
     start = session.camera.start
     screen = Screen(start, lambda image, _: shown.append((perf_counter(), image.shape[1])))
     session.screens.append(screen)
-    began, steps = None, 0
+    began = None
+    steps = 0
     while began is None or perf_counter() < began + WARM_UP + MEASURED:
         screen.view = View((0.3 * np.sin(perf_counter()), 0, 0), start.target, start.up, WINDOW)
         session.tick()

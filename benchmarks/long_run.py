@@ -12,7 +12,9 @@ from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.settings import LONG_RUN, Settings
 
-STEPS, ROUND, PARTS = 20_000, 100, 5
+STEPS = 20_000
+ROUND = 100
+PARTS = 5
 
 mi.set_variant("llvm_ad_rgb")
 scene = load_scene("door-gap", {"resx": "160", "resy": "90"})
@@ -26,7 +28,8 @@ while not trainer.done:
         trainer.step()
     stepped = perf_counter()
     render(scene, path, 8)
-    step, frame = (stepped - began) / ROUND, perf_counter() - stepped
+    step = (stepped - began) / ROUND
+    frame = perf_counter() - stepped
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     rounds.append([1000 * step, step / frame, gigabytes(peak)])
 

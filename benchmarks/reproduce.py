@@ -22,7 +22,7 @@ from neural_radiosity.cli.measure import render
 from neural_radiosity.nn.networks import Parts
 from neural_radiosity.train import RenderingEquation, Trainer, losses
 from neural_radiosity.train import equation as sides
-from neural_radiosity.train.equation import Estimator, estimate_rhs, evaluate_lhs
+from neural_radiosity.train.equation import Estimator, estimate_rhs, evaluate_lhs, radiance_reader
 from neural_radiosity.train.metrics import image_errors
 from neural_radiosity.transport.scatter import Guide
 
@@ -37,7 +37,8 @@ Run = dict[str, Any]
 
 def rhs_variances(case: Case, trainer: Trainer) -> list[float]:
     """Relative variance of one right-hand-side sample, without and with the trained guide."""
-    solution, context = trainer.cache.solution, trainer.context
+    solution = trainer.cache.solution
+    context = trainer.context
     equation = RenderingEquation(case.scene, trainer.settings)
     for seed in range(4):  # the walks need a few steps to spread
         points = equation.sample_points(2**16, seed)
@@ -45,9 +46,11 @@ def rhs_variances(case: Case, trainer: Trainer) -> list[float]:
     share = trainer.settings.guided_share * points.diffuse_share
     guide = Guide.at(points.si, solution.guide(points.query, points.active), share)
     dr.eval(guide)
+    estimator = Estimator(8, 2, attached=False)
+    read = radiance_reader(solution, estimator)
     variances = []
     for each in (None, guide):
-        rhs = estimate_rhs(context, solution, points, Estimator(8, 2, attached=False), each)
+        rhs = estimate_rhs(context, solution, read, points, estimator, each)
         x, y = (Parts.of(rows).total() for rows in rhs.buffers)
         squared = np.array(losses.l2(x - y, lhs))[np.array(guide.share) > 0]
         variances.append(4 * float(squared.mean()) / 2)
@@ -63,7 +66,8 @@ def step_times(case: Case) -> list[float]:
         ("full-gradient", 0),
     ):
         with mock.patch.object(sides, "WIDEST_FUSED", widest):
-            trainers.append(trainer := Trainer(case.scene, loss=loss, steps=1000, **BATCH))
+            trainer = Trainer(case.scene, loss=loss, steps=1000, **BATCH)
+            trainers.append(trainer)
             for _ in range(10):  # later steps replay what these record
                 trainer.step()
     times = np.zeros((100, len(trainers)))
@@ -76,7 +80,8 @@ def step_times(case: Case) -> list[float]:
 
 
 def errors_along_path(args: argparse.Namespace, case: Case, trainer: Trainer) -> list[float]:
-    own, errors = sensor_pose(case.sensor), []
+    own = sensor_pose(case.sensor)
+    errors = []
     # The default mode would correct both caches, and hide their difference.
     integrator = NeuralRadiosityIntegrator(trainer.cache, mode="lhs")
     for index, pose in enumerate(sway(case.scene, own, PATH_FRAMES + 1)[1:]):
@@ -124,7 +129,12 @@ def column(results: list[Run], name: str) -> np.ndarray:
 
 
 def estimators(args: argparse.Namespace, cases: Iterable[Case]) -> str:
-    errors, times, sides, paths, pictures, totals = [], [], [], [], [], []
+    errors = []
+    times = []
+    sides = []
+    paths = []
+    pictures = []
+    totals = []
     for case in cases:
         semi, full = pair = [runs(args, case, "path", 5, loss=n, steps=args.steps) for n in LOSSES]
         totals.append([column(each, "relmse") for each in pair])

@@ -46,7 +46,8 @@ def trimmed_mean(errors: np.ndarray) -> float:
 def score(image: np.ndarray, reference: Any) -> tuple[float, float]:
     """RelMSE and brightness, at the pixels that the reference holds."""
     column, row = np.moveaxis(reference["pixels"], -1, 0)
-    pixels, (a, b) = image[row, column], reference["halves"].astype(np.float64)
+    pixels = image[row, column]
+    (a, b) = reference["halves"].astype(np.float64)
     errors = ((pixels - a) * (pixels - b) / (np.square((a + b) / 2) + EPSILON)).mean(axis=-1)
     return trimmed_mean(errors), image_errors(pixels, reference["halves"])["brightness"]
 
@@ -62,17 +63,21 @@ def colour_error(image: np.ndarray, reference: Any) -> float:
 
 def traced_pixels(path: Path, pixels: np.ndarray, spp: int) -> dict[str, np.ndarray]:
     """Two independent halves of a reference, by ``path`` in a spectral variant."""
-    scene, count, halves = load_scene(path), 128, np.zeros((2, *pixels.shape[:2], 3))
+    scene = load_scene(path)
+    count = 128
+    halves = np.zeros((2, *pixels.shape[:2], 3))
     sensor = camera(sensor_pose(scene.sensors()[0]), *SIZE, "box")
     corner = dr.repeat(mi.Point2f(np.float32(pixels.reshape(-1, 2).T)), count)
-    sampler, tracer = sensor.sampler(), path_tracer(sensor, baseline_name(scene))
+    sampler = sensor.sampler()
+    tracer = path_tracer(sensor, baseline_name(scene))
     rounds = max(1, spp // (2 * count))  # for each half
     for seed in range(2 * rounds):
         sampler.seed(dr.opaque(mi.UInt32, seed), dr.width(corner))
         place = (corner + sampler.next_2d()) / mi.Vector2f(SIZE)
         ray, weight = sensor.sample_ray_differential(0, sampler.next_1d(), place, 0.5)
         radiance, *_ = tracer.sample(scene, sampler, ray, None, True)
-        dr.eval(colour := mi.spectrum_to_srgb(weight * radiance, ray.wavelengths))
+        colour = mi.spectrum_to_srgb(weight * radiance, ray.wavelengths)
+        dr.eval(colour)
         halves[seed % 2] += np.array(dr.block_sum(colour, count)).T.reshape(halves.shape[1:])
     return {"halves": halves / (rounds * count)}
 
@@ -96,7 +101,8 @@ def best_samplers(scene: mi.Scene, pose: Pose) -> list[str]:
 
 
 def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> dict[str, Any]:
-    cache, scene = RadianceCache.load(trained(args, name, path, args.time)), load_scene(path)
+    cache = RadianceCache.load(trained(args, name, path, args.time))
+    scene = load_scene(path)
     pose = sensor_pose(scene.sensors()[0])
     plain = camera(pose, *SIZE, "box")
     runners = {
@@ -138,14 +144,16 @@ def main() -> None:
     options.add_argument("--spp", type=int, default=16, help="of our frame")
     options.add_argument("--reference-spp", type=int, default=3072, help="in a spectral variant")
     options.add_argument("-m", dest="variant", default="llvm_ad_rgb", help="of Mitsuba")
-    args, rows = options.parse_args(), []
+    args = options.parse_args()
+    rows = []
     mi.set_variant(args.variant)
     for name, path in scene_files(args).items():
         reference = (args.references or path.parents[2] / "references") / "pixels" / f"{name}.npz"
         if reference.exists():
             given = dict(np.load(reference))
             if mi.is_spectral:  # its colours differ from those of RGB
-                file, recipe = args.output / f"{name}-reference.npz", {"spp": args.reference_spp}
+                file = args.output / f"{name}-reference.npz"
+                recipe = {"spp": args.reference_spp}
                 given |= kept(file, recipe, partial(traced_pixels, path, given["pixels"], **recipe))
             rows.append(measure(args, name, path, given))
             print(rows[-1], flush=True)

@@ -85,7 +85,8 @@ def main() -> None:
     options.add_argument(
         "--reverse", nargs="+", default=[], metavar="NAME", help="with a reverse view"
     )
-    args, rows = options.parse_args(), []
+    args = options.parse_args()
+    rows = []
     for name, path in scene_files(args).items():
         case = open_case(args, name, path)
         cache = trained(args, name, path, args.time)

@@ -27,15 +27,18 @@ PAN = 8  # pixels between two frames of the test for flicker
 def flicker(render: Any) -> float:
     """The median relative change of a surface point, as the picture pans by whole pixels."""
     a, b = (render(offset).mean(axis=-1) for offset in (0, PAN))
-    a, b = a[:, PAN:], b[:, :-PAN]
+    a = a[:, PAN:]
+    b = b[:, :-PAN]
     return float(np.median(np.abs(a - b) / np.sqrt(a * b + EPSILON)))
 
 
 def measure(args: argparse.Namespace, name: str, path: Path, file: Path) -> dict[str, Any]:
-    reference, scene = np.load(file), load_scene(path)
+    reference = np.load(file)
+    scene = load_scene(path)
     pose = look_at(*np.reshape(reference["view"], (2, 3)), (0, 1, 0), FOV)
     ours = NeuralRadiosityIntegrator(RadianceCache.load(trained(args, name, path, args.time)))
-    plain, sampler = camera(pose, *SIZE, "box"), best_samplers(scene, pose)[-1]
+    plain = camera(pose, *SIZE, "box")
+    sampler = best_samplers(scene, pose)[-1]
     runners = {"path": (path_tracer(plain), plain, 2), str(args.spp[0]): (ours, plain, args.spp[0])}
     results = race(scene, runners, rounds=2)
     results |= race(scene, {str(spp): (ours, plain, spp) for spp in args.spp[1:]}, rounds=1)
@@ -43,7 +46,8 @@ def measure(args: argparse.Namespace, name: str, path: Path, file: Path) -> dict
     row: dict[str, Any] = {"view": file.stem}
     for spp in args.spp:
         (image, *_), seconds = results[str(spp)]
-        row[f"{spp} spp"], row[f"{spp}: seconds"] = score(image, reference)[0], seconds
+        row[f"{spp} spp"] = score(image, reference)[0]
+        row[f"{spp}: seconds"] = seconds
         row[f"{spp}: spp of path"] = 2 * seconds / results["path"][1]
         plt.imsave(args.output / f"{file.stem}-{spp}.png", for_display(image))
         if spp >= 64:  # in less time, the denoiser's guides and filter leave none for samples
@@ -85,7 +89,8 @@ def main() -> None:
     options = parser(__doc__, "speed")  # its caches serve both benchmarks
     options.add_argument("--time", type=float, default=60, help="of training")
     options.add_argument("--spp", type=int, nargs="+", default=[16, 64, 256])
-    args, rows = options.parse_args(), []
+    args = options.parse_args()
+    rows = []
     mi.set_variant("llvm_ad_rgb")
     for name, path in scene_files(args).items():
         folder = (args.references or path.parents[2] / "references") / "views"

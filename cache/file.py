@@ -16,21 +16,18 @@ from neural_radiosity.base.files import PathLike, replacing
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.channels import BINS, COLOUR_KINDS
 from neural_radiosity.nn.networks import weight_shapes
-from neural_radiosity.scenes.fingerprint import legacy
-from neural_radiosity.scenes.fingerprint import tables as current
+from neural_radiosity.scenes.fingerprint.tables import TABLES
 from neural_radiosity.transport.features import SceneFeatures
 
+from .migrations import migrate
+
 FORMAT = "neural-radiosity cache"
-FORMAT_VERSION = 5  # see docs/cache-format.md before raising it
-MAX_HEADER_BYTES, MAX_ARRAY_BYTES = 2**20, 2**30  # so that a damaged file cannot fill the memory
+FORMAT_VERSION = 6  # see docs/cache-format.md before raising it
+# Limits, so that a damaged file cannot fill the memory.
+MAX_HEADER_BYTES = 2**20
+MAX_ARRAY_BYTES = 2**30
 MAX_COMPRESSION = 50  # of a large file that was packed again; trained weights hardly compress
-SPECTRA = ("lamps", "attention")  # the tables of a spectral cache
-# The fields of ``SceneFeatures`` that have another key in the header's "handling".
-STORED_NAMES = {
-    "transparent_shadows": "clear_shadows",
-    "scattering_media": "haze",
-    "anisotropic_media": "directed_media",
-}
+SPECTRA = ("lamps", "sensor_density")  # the tables of a spectral cache
 
 
 @dataclass
@@ -45,15 +42,6 @@ class Archive:
         return {k.removeprefix(prefix): v for k, v in self.arrays.items() if k.startswith(prefix)}
 
 
-def stored_features(features: SceneFeatures) -> dict[str, Any]:
-    return {STORED_NAMES.get(name, name): value for name, value in vars(features).items()}
-
-
-def read_features(stored: dict[str, Any]) -> SceneFeatures:
-    names = {key: name for name, key in STORED_NAMES.items()}
-    return SceneFeatures(**{names.get(key, key): value for key, value in dict(stored).items()})
-
-
 def write_archive(path: PathLike, archive: Archive) -> None:
     header = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | archive.header)
     arrays: dict[str, Any] = {"header": np.array(header), **archive.arrays}
@@ -63,7 +51,8 @@ def write_archive(path: PathLike, archive: Archive) -> None:
 
 def _declared_shapes(file: zipfile.ZipFile) -> dict[str, tuple[int, ...]]:
     """The shape of every array, read and checked against the limits without loading any."""
-    shapes, total = {}, 0
+    shapes = {}
+    total = 0
     stored = sum(member.compress_size for member in file.infolist())
     for member in file.infolist():
         with file.open(member) as stream:
@@ -102,9 +91,11 @@ def _check_caustics(facts: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -
 def _check_record(training: dict[str, Any]) -> None:
     if not isinstance(training["settings"], dict):
         raise ValueError("its training settings are missing")
-    ratio, error = training.get("brightness") or (1, 0)
-    counts = [training.get(name, 0) for name in ("steps", "dropped_samples", "recoveries")]
-    others = [training.get(name, 0) for name in ("seconds", "setup_seconds", "light_held")]
+    if not isinstance(training["interrupted"], bool) or not isinstance(training["edits"], dict):
+        raise ValueError("its training record holds impossible values")
+    ratio, error = training["brightness"] or (1, 0)
+    counts = [training[name] for name in ("steps", "dropped_samples", "recoveries")]
+    others = [training[name] for name in ("seconds", "setup_seconds", "light_held")]
     # A failed validation may have left NaN in the brightness.
     valid = all(isinstance(x, int | float) for x in (ratio, error, *others))
     if not (valid and all(isinstance(x, int) for x in counts) and min(counts + others) >= 0):
@@ -112,7 +103,8 @@ def _check_record(training: dict[str, Any]) -> None:
 
 
 def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
-    bounds, training = header["bounds"], header["training"]
+    bounds = header["bounds"]
+    training = header["training"]
     numbers = [*bounds["center"], bounds["radius"], header["radiance_unit"]]
     numbers += [training["steps"], training["seconds"], training["dropped_samples"]]
     if len(numbers) != 8 or not all(map(math.isfinite, numbers)) or min(numbers[3:]) < 0:
@@ -122,7 +114,7 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
     axes = np.array(bounds["axes"], float)
     if axes.shape != (3, 3) or not np.allclose(axes @ axes.T, np.eye(3), atol=1e-4):
         raise ValueError("its grid's axes are not orthonormal")
-    for name, value in vars(read_features(header["handling"])).items():
+    for name, value in header["features"].items():
         if type(value) is not type(getattr(SceneFeatures, name)):
             raise ValueError(f"its header's '{name}' has the wrong type")
     if "caustics" in header:
@@ -131,35 +123,35 @@ def _check_contents(header: dict[str, Any], shapes: dict[str, tuple[int, ...]]) 
         raise ValueError("its wavelengths do not fit its channels")
     if "wavelengths" in header:
         low, high = header["wavelengths"]
-        if not 0 <= low < high < math.inf or any(
-            shapes[f"spectra/{x}"] != (BINS,) for x in SPECTRA
-        ):
+        are_tables = all(shapes[f"spectra/{name}"] == (BINS,) for name in SPECTRA)
+        if not (0 <= low < high < math.inf and are_tables):
             raise ValueError("its spectra are impossible")
     _check_record(training)
     architecture = Architecture(**header["architecture"])
     for name, shape in weight_shapes(architecture, header["channels"]).items():
         if shapes[f"weights/{name}"] != shape:
             raise ValueError(f"the array '{name}' does not fit the architecture")
-    for name, columns in (legacy if "fingerprint/probes" in shapes else current).TABLES.items():
-        if shapes[f"fingerprint/{name}"][1:] != (columns,):
-            raise ValueError(f"the fingerprint's '{name}' has the wrong shape")
+    if any(name.startswith("fingerprint/") for name in shapes):
+        for name, columns in TABLES.items():
+            if shapes[f"fingerprint/{name}"][1:] != (columns,):
+                raise ValueError(f"the fingerprint's '{name}' has the wrong shape")
 
 
-def _migrate(header: dict[str, Any]) -> None:
-    """Fill in what an earlier format's header lacks. The arrays need no change."""
-    both = header["architecture"], header["training"]["settings"]
-    if header["format_version"] <= 1:
-        for settings in both:
-            settings |= {"reflection_levels": 0, "wide_lobe_factor": 1.0}
-    if header["format_version"] <= 2:
-        for settings in both:
-            settings |= {"edge_resolution": 0, "guided_share": 0.5, "leak": 0.0}
-        header["training"]["settings"] |= {"sparsity": 0.0, "detail_share": 0.0}
-        header["bounds"] |= {"axes": np.eye(3).tolist()}
-    if header["format_version"] <= 3:
-        header["handling"] = {"weighted_lights": True}
-    if header["format_version"] == 4:
-        header["handling"] |= {"sampled_shadows": header["handling"]["clear_shadows"]}
+def _check_values(archive: Archive) -> None:
+    learned = archive.group("weights") | archive.group("caustics")
+    if not all(np.isfinite(array).all() for array in learned.values()):
+        raise ValueError("its weights are not finite")
+    for table in archive.group("spectra").values():
+        if not (np.isfinite(table).all() and table.min() >= 0 < table.max()):
+            raise ValueError("its spectra are impossible")
+    if "caustics" not in archive.header:
+        return
+    keys = archive.arrays["caustics/keys"]
+    if np.any(np.diff(keys) <= 0) or np.any((keys < 0) | (keys >= 2**52)):
+        raise ValueError("its caustics' keys are out of order or out of range")
+    levels = archive.arrays["caustics/values"][:, 3]
+    if not np.isin(levels, range(8)).all():
+        raise ValueError("its caustics name impossible levels")
 
 
 def _read(file: zipfile.ZipFile) -> Archive:
@@ -174,23 +166,12 @@ def _read(file: zipfile.ZipFile) -> Archive:
             f"it has format version {header['format_version']}, and this release reads 1 to "
             f"{FORMAT_VERSION}. For a newer file, upgrade neural-radiosity"
         )
-    _migrate(header)
-    _check_contents(header, shapes)
-    archive = Archive(
-        header, {name: _read_array(file, name) for name in shapes if name != "header"}
-    )
-    learned = archive.group("weights") | archive.group("caustics")
-    if not all(np.isfinite(array).all() for array in learned.values()):
-        raise ValueError("its weights are not finite")
-    if not all(
-        np.isfinite(x).all() and x.min() >= 0 < x.max() for x in archive.group("spectra").values()
-    ):
-        raise ValueError("its spectra are impossible")
-    keys = learned.get("keys", np.zeros(0))
-    if np.any(np.diff(keys) <= 0) or np.any((keys < 0) | (keys >= 2**52)):
-        raise ValueError("its caustics' keys are out of order or out of range")
-    if np.any(np.isin(learned.get("values", np.zeros((0, 4)))[:, 3], range(8), invert=True)):
-        raise ValueError("its caustics name impossible levels")
+    members = {name: name for name in shapes if name != "header"}
+    migrate(header, members)
+    _check_contents(header, {name: shapes[member] for name, member in members.items()})
+    arrays = {name: _read_array(file, member) for name, member in members.items()}
+    archive = Archive(header, arrays)
+    _check_values(archive)
     return archive
 
 

@@ -11,21 +11,20 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import arrays_in, columns, take
+from neural_radiosity.base.arrays import arrays_in, columns, lanes, take
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.frozen import materialised
-from neural_radiosity.camera.path_tracer import vertex_query
 from neural_radiosity.caustics.irradiance import caustic_irradiance
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import Eye, medium_around, vacuum
+from neural_radiosity.transport.media.surroundings import Viewpoint, medium_around, vacuum
 from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples, mix
-from neural_radiosity.transport.sharp_part import is_uncached
+from neural_radiosity.transport.sharp_part import is_uncached, vertex_query
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import has_lobe
 
-from .irradiance import Meters, sample_irradiance
+from .irradiance import Receivers, sample_irradiance
 
 SAMPLES_PER_PASS = 2**20  # this bounds the memory
 PHOTONS_PER_SAMPLE = 2**13  # for caustics in mid-air, whatever the number of points
@@ -47,8 +46,9 @@ def _vectors(name: str, given: Any) -> np.ndarray:
     return rows
 
 
-def meters_at(context: SceneContext, points: Any, normals: Any) -> Meters:
-    points, normals = _vectors("points", points), _vectors("normals", normals)
+def receivers_at(context: SceneContext, points: Any, normals: Any) -> Receivers:
+    points = _vectors("points", points)
+    normals = _vectors("normals", normals)
     if len(normals) not in (1, len(points)):
         raise NeuralRadiosityError(
             f"There are {len(normals)} normals for {len(points)} points. Give one, or one each."
@@ -56,15 +56,45 @@ def meters_at(context: SceneContext, points: Any, normals: Any) -> Meters:
     lengths = np.linalg.norm(normals.astype(float), axis=1, keepdims=True)
     if not lengths.all():
         raise NeuralRadiosityError(f"Normal {np.argmin(lengths)} is zero, and faces nowhere.")
-    position, normal = (columns(x) for x in np.broadcast_arrays(points, normals / lengths))
-    meters = Meters(
-        mi.Point3f(position), mi.Vector3f(normal), vacuum(), dr.zeros(mi.Ray3f).wavelengths
+    points, normals = np.broadcast_arrays(points, normals / lengths)
+    receivers = Receivers(
+        position=mi.Point3f(columns(points)),
+        normal=mi.Vector3f(columns(normals)),
+        medium=vacuum(),
+        wavelengths=dr.zeros(mi.Ray3f).wavelengths,
     )
     if context.features.media:
-        scene, origin = context.scene, meters.record().spawn_ray(meters.normal).o
-        eye = Eye.of(scene, scene.sensors())
-        meters.medium = medium_around(scene, origin, eye.position, eye.medium)
-    return materialised(meters)
+        scene = context.scene
+        origin = receivers.record().spawn_ray(receivers.normal).o
+        receivers.medium = medium_around(scene, origin, Viewpoint.of(scene, scene.sensors()))
+    return materialised(receivers)
+
+
+def _mean_irradiance(
+    context: SceneContext, solution: Solution, receivers: Receivers, samples: int, seed: int
+) -> mi.Vector3f:
+    """The mean of ``sample_irradiance`` at each point, in linear sRGB."""
+    count = dr.width(receivers)
+    response = response_of(None, solution.channels)
+    most_per_pass = max(1, 2 ** (SAMPLES_PER_PASS // count).bit_length() // 2)
+    total = mi.Vector3f(0)
+    for done in range(0, samples, most_per_pass):
+        size = min(most_per_pass, samples - done)
+        lane = lanes(count * size)
+        each = dr.opaque(mi.UInt32, size)
+        first = dr.opaque(mi.UInt32, done)
+        point = lane // each
+        sequence = Samples.member(dr.opaque(mi.UInt32, seed), point, first + lane % each, each)
+        colours = response.colours(mix(sequence.key, first), lane, size)
+        repeated = replace(take(receivers, point), wavelengths=colours.wavelengths)
+
+        spectrum = context.frozen(sample_irradiance)(solution, repeated, sequence)
+        light = colours.triples(spectrum)[0] + dr.zeros(mi.Float, len(lane))
+        dr.eval(light)
+        total = total + dr.block_sum(light, size) / samples
+        dr.eval(total)
+        dr.sync_thread()  # or queued passes would hold their buffers all at once
+    return total
 
 
 class SceneLight:
@@ -79,7 +109,8 @@ class SceneLight:
 
     @staticmethod
     def _of(snapshot: SceneSnapshot, solution: Solution) -> SceneLight:
-        light, context = SceneLight(), SceneContext.of(snapshot, solution)
+        light = SceneLight()
+        context = SceneContext.of(snapshot, solution.representation)
         light._watched = [context.watched, *arrays_in(solution)]
         light._contents = lambda: (context, solution)
         return light
@@ -93,7 +124,8 @@ class SceneLight:
         It traces nothing, carries no gradient, and works in symbolic loops and in ``dr.freeze``.
         """
         with dr.suspend_grad():
-            (context, solution), served = self._contents(), self._serves(si) & active
+            context, solution = self._contents()
+            served = self._serves(si) & active
             return solution.radiance(vertex_query(context, si, served), served).total()
 
     def covers(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
@@ -118,32 +150,13 @@ class SceneLight:
                 raise NeuralRadiosityError(
                     f"'{name}' must be an integer of {least} or more, not {value!r}."
                 )
-        (context, solution), samples, seed = self._contents(), int(samples), int(seed)
+        context, solution = self._contents()
+        photons = PHOTONS_PER_SAMPLE * int(samples)
         with dr.suspend_grad():
-            meters = meters_at(context, points, normals)
-            count, total, response = (
-                dr.width(meters),
-                mi.Vector3f(0),
-                response_of(None, solution.channels),
-            )
-            most = max(1, 2 ** (SAMPLES_PER_PASS // count).bit_length() // 2)
-            for done in range(0, samples, most):
-                size = min(most, samples - done)
-                lane, each = dr.arange(mi.UInt32, count * size), dr.opaque(mi.UInt32, size)
-                index = dr.opaque(mi.UInt32, done) + lane % each
-                sequence = Samples.member(dr.opaque(mi.UInt32, seed), lane // each, index, each)
-                colours = response.colours(
-                    mix(sequence.key, dr.opaque(mi.UInt32, done)), lane, size
-                )
-                lanes = replace(take(meters, lane // each), wavelengths=colours.wavelengths)
-                light = colours.triples(
-                    context.frozen(sample_irradiance)(solution, lanes, sequence)
-                )[0]
-                dr.eval(light := light + dr.zeros(mi.Float, len(lane)))
-                dr.eval(total := total + dr.block_sum(light, size) / samples)
-                dr.sync_thread()  # or queued passes would hold their buffers all at once
+            receivers = receivers_at(context, points, normals)
+            total = _mean_irradiance(context, solution, receivers, int(samples), int(seed))
             total += caustic_irradiance(
-                context, solution, meters, PHOTONS_PER_SAMPLE * samples, seed
+                context, solution, receivers.position, receivers.normal, photons, int(seed)
             )
             dr.eval(total)
         return mi.Color3f(total)

@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.backend import require_usable_variant
+from neural_radiosity.base.backend import backend_name, require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike
 from neural_radiosity.caustics.hash_table import HashTable
@@ -19,12 +19,15 @@ from neural_radiosity.nn.channels import COLOUR_KINDS, Channels, SpectralChannel
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import weight_shapes
 from neural_radiosity.scenes.fingerprint.tables import Fingerprint
-from neural_radiosity.scenes.media import require_supported_scene
 from neural_radiosity.scenes.snapshot import SceneSnapshot
-from neural_radiosity.transport.solution import GridBounds, Solution
+from neural_radiosity.transport.features import SceneFeatures
+from neural_radiosity.transport.fields import GridBounds, GridField
+from neural_radiosity.transport.representation import Representation
+from neural_radiosity.transport.solution import Solution
 
-from .file import SPECTRA, Archive, read_archive, read_features, stored_features, write_archive
+from .file import SPECTRA, Archive, read_archive, write_archive
 from .queries import SceneLight
+from .recognition import adapted_to
 
 BRIGHTNESS_TOLERANCE = 0.05  # beside three standard errors of the path-traced validation
 LEAST_LIGHT_HELD = 0.9  # by the light-traced validation
@@ -35,10 +38,12 @@ class RadianceCache:
     """The solved light of one scene. Get one from ``Trainer.cache`` or ``RadianceCache.load``."""
 
     solution: Solution
-    fingerprint: Fingerprint
+    fingerprint: Fingerprint  # empty if the file had none, until the cache meets its scene
     training: dict[str, Any]
     name: str  # for messages
     channels: int = dataclasses.field(default_factory=channel_count)
+    # That of the run in the file that it was loaded from, if that can be resumed.
+    optimizer_state: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def load(path: PathLike) -> RadianceCache:
@@ -52,7 +57,7 @@ class RadianceCache:
     def check(self, scene: mi.Scene | SceneSnapshot) -> None:
         """Raise ``NeuralRadiosityError`` unless the cache was trained for ``scene`` as it is."""
         require_channels(self.channels, self.name)
-        if changes := differences(self, SceneSnapshot.of(scene)):
+        if changes := self._differences(SceneSnapshot.of(scene)):
             raise NeuralRadiosityError(
                 f"The cache {self.name} was trained for another scene, or before this one "
                 f"changed: the {' and '.join(changes)} differ. Retrain with 'neural-radiosity "
@@ -62,17 +67,24 @@ class RadianceCache:
 
     def bind(self, scene: mi.Scene) -> SceneLight:
         """Check ``scene`` once, and return its light to query. Bind again after an edit."""
-        self.check(snapshot := SceneSnapshot.of(scene))
-        require_supported_scene(snapshot.graph, self.solution.features.media)
+        snapshot = SceneSnapshot.of(scene)
+        self.check(snapshot)
         return SceneLight._of(snapshot, self.solution)
+
+    def _differences(self, snapshot: SceneSnapshot) -> list[str]:
+        """Which of "geometry", "materials" and "lights" are not those that it was made for."""
+        if self.fingerprint:
+            return snapshot.differences(self.fingerprint, self.training["backend"])
+        solution = adapted_to(snapshot, self.solution)
+        if solution is None:
+            return ["geometry, materials or lights"]
+        self.solution = solution
+        self.fingerprint = snapshot.fingerprint
+        self.training["backend"] = backend_name()
+        return []
 
     def __repr__(self) -> str:
         return f"RadianceCache[{self.name}, {self.training['steps']} steps]"
-
-
-def differences(cache: RadianceCache, snapshot: SceneSnapshot) -> list[str]:
-    """Which of "geometry", "materials" and "lights" are not those that ``cache`` was made for."""
-    return snapshot.differences(cache.fingerprint, cache.training)
 
 
 def require_channels(channels: int, name: str) -> None:
@@ -86,11 +98,7 @@ def require_channels(channels: int, name: str) -> None:
 
 def to_archive(cache: RadianceCache) -> Archive:
     solution = cache.solution
-    if solution.field is not None:
-        raise NeuralRadiosityError(
-            "A cache of your own network has no file format. Save its weights yourself, and pass "
-            "the network to RenderingEquation.cache again."
-        )
+    solution.field.require_weights()
     header = {
         "architecture": dataclasses.asdict(solution.architecture),
         "channels": cache.channels,
@@ -100,12 +108,13 @@ def to_archive(cache: RadianceCache) -> Archive:
             "radius": solution.bounds.radius[0],
         },
         "radiance_unit": solution.unit[0],
-        "handling": stored_features(solution.features),
+        "features": dataclasses.asdict(solution.features),
         "training": cache.training,
     }
     arrays = {f"weights/{name}": np.array(value) for name, value in solution.weights.items()}
     arrays |= {f"fingerprint/{name}": table for name, table in cache.fingerprint.items()}
-    if (photon_map := solution.photon_map) is not None:
+    photon_map = solution.photon_map
+    if isinstance(photon_map, PhotonMap):
         header["caustics"] = {
             "center": np.ravel(photon_map.cells.center).tolist(),
             "size": photon_map.cells.size[0],
@@ -114,7 +123,8 @@ def to_archive(cache: RadianceCache) -> Archive:
         keys, values = photon_map.table.entries()
         order = np.argsort(keys)
         arrays |= {"caustics/keys": keys[order].astype(float), "caustics/values": values[order]}
-    if isinstance(channels := solution.channels, SpectralChannels):
+    channels = solution.channels
+    if isinstance(channels, SpectralChannels):
         header["wavelengths"] = [channels.low, channels.high]
         arrays |= {f"spectra/{name}": np.array(getattr(channels, name)) for name in SPECTRA}
     return Archive(header, arrays)
@@ -131,51 +141,64 @@ def _photon_map(archive: Archive) -> PhotonMap | None:
 def _channels(archive: Archive) -> Channels:
     if "wavelengths" not in archive.header:
         return Channels()
-    (low, high), tables = archive.header["wavelengths"], archive.group("spectra")
-    return SpectralChannels.of(low, high, *(tables[name].astype(float) for name in SPECTRA))
+    low, high = archive.header["wavelengths"]
+    tables = {name: archive.arrays[f"spectra/{name}"].astype(float) for name in SPECTRA}
+    return SpectralChannels.of(low, high, **tables)
 
 
 def from_archive(archive: Archive, path: PathLike) -> RadianceCache:
     require_usable_variant()
-    header, weights = archive.header, archive.group("weights")
+    header = archive.header
+    weights = archive.group("weights")
     require_channels(header["channels"], f"'{path}'")
     architecture = Architecture(**header["architecture"])
-    shapes, box = weight_shapes(architecture, channel_count()), header["bounds"]
+    features = SceneFeatures(**header["features"])
+    box = header["bounds"]
+    names = weight_shapes(architecture, channel_count())
     solution = Solution(
-        architecture,
-        read_features(header["handling"]),
-        GridBounds(mi.Point3f(box["center"]), mi.Matrix3f(box["axes"]), mi.Float(box["radius"])),
-        as_weights({name: weights[name] for name in shapes}),
-        mi.Float(header["radiance_unit"]),
-        _photon_map(archive),
-        _channels(archive),
+        representation=Representation(architecture, features, _channels(archive)),
+        bounds=GridBounds(
+            center=mi.Point3f(box["center"]),
+            axes=mi.Matrix3f(box["axes"]),
+            radius=mi.Float(box["radius"]),
+        ),
+        field=GridField(as_weights({name: weights[name] for name in names})),
+        unit=mi.Float(header["radiance_unit"]),
+        photon_map=_photon_map(archive),
     )
     dr.make_opaque(solution)
-    return RadianceCache(solution, archive.group("fingerprint"), header["training"], f"'{path}'")
+    return RadianceCache(
+        solution=solution,
+        fingerprint=archive.group("fingerprint"),
+        training=header["training"],
+        name=f"'{path}'",
+        optimizer_state=archive.group("optimizer"),
+    )
 
 
 def load_for_rendering(path: PathLike) -> RadianceCache:
-    warn_if_untrustworthy(cache := RadianceCache.load(path))
+    cache = RadianceCache.load(path)
+    warn_if_untrustworthy(cache)
     return cache
 
 
 def warn_if_untrustworthy(cache: RadianceCache) -> None:
     """Repeat what the validation at the end of the cache's training found against it."""
     record = cache.training
-    ratio, error = record.get("brightness") or (1, 0)
+    ratio, error = record["brightness"] or (1, 0)
     if not abs(ratio - 1) < BRIGHTNESS_TOLERANCE + 3 * error:
         warn(
             f"The cache {cache.name} is too {'dark' if ratio < 1 else 'bright'}: it holds "
             f"{ratio:.0%} of the light that traced paths find. Train it for longer."
         )
-    if (held := record.get("light_held", 1)) < LEAST_LIGHT_HELD:
+    if (held := record["light_held"]) < LEAST_LIGHT_HELD:
         warn(
             f"The cache {cache.name} has lost light: it holds at most {held:.0%} of what paths "
             "from the lamps find. Unless it needs a longer training, the cause is a small lamp "
             "behind a material that is part glass and part matte. Make that pure glass, or "
             "enlarge the lamp."
         )
-    if record.get("interrupted"):
+    if record["interrupted"]:
         warn(
             f"The training of the cache {cache.name} stopped before its end. "
             "Finish it with 'neural-radiosity train SCENE -o CACHE --resume'."

@@ -11,18 +11,22 @@ import numpy as np
 
 from neural_radiosity.base.errors import warn
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import Eye
-from neural_radiosity.transport.solution import GridBounds, Solution
+from neural_radiosity.transport.fields import GridBounds
+from neural_radiosity.transport.media.surroundings import Viewpoint
+from neural_radiosity.transport.small_lamps import small_lamps
+from neural_radiosity.transport.solution import Solution
 
 from .density import DensityEstimate, PhotonSums
 from .photon_map import Cells, PhotonMap
-from .photon_tracer import PHOTONS_PER_PASS, PhotonBatch, PhotonHits, ProjectionMap, trace_photons
+from .projection import ProjectionMap
+from .tracer import PHOTONS_PER_PASS, PhotonBatch, PhotonHits, trace_photons
 
 CELLS_ACROSS = 48  # the coarsest, across the scene
-# Passes that are spread evenly, that make the first map, and that the last map has at most.
-PILOT_PASSES, FIRST_PASSES, MOST_PASSES = 3, 4, 2**10
+PILOT_PASSES = 3  # spread evenly, to find the directions that make caustics
+FIRST_PASSES = 4  # make the first map
+MOST_PASSES = 2**10  # of the last map
 NOTICEABLE_CHANGE = 0.02  # of a photon's light, or of a coarsest cell in its position
-MOST_EFFORT = 0.4  # the share of the training that photons take
+MOST_EFFORT = 0.4  # the largest share of the training that photons take
 PHOTONS_PER_STEP = 40_000  # take about as long as one training step
 DEPOSIT_COST = 1.3  # the time of a pass with its deposit, over that of tracing it
 FINISHED_AT = 0.9  # of the budget, so that the last steps learn from the final map
@@ -31,8 +35,10 @@ FINISHED_AT = 0.9  # of the budget, so that the last steps learn from the final 
 class PhotonMapBuilder:
     """``first_map`` is None if the scene has no caustics."""
 
-    def __init__(self, context: SceneContext, bounds: GridBounds, eye: Eye) -> None:
-        self.context, self.bounds, self.eye = context, bounds, eye
+    def __init__(self, context: SceneContext, bounds: GridBounds, viewpoint: Viewpoint) -> None:
+        self.context = context
+        self.bounds = bounds
+        self.viewpoint = viewpoint
         self.cells = Cells(bounds.center, 2 * bounds.radius / CELLS_ACROSS)
         dr.make_opaque(self.cells)
         self.first_map: PhotonMap | None = None
@@ -40,7 +46,9 @@ class PhotonMapBuilder:
         self.density: DensityEstimate | None = None
         self.sums: PhotonSums | None = None  # of the map that is being built
         self.pilot: PhotonHits | None = None
-        self.share = self.seconds_per_pass = self.first_progress = 0.0
+        self.share = 0.0  # of the small lamps' light that is in caustics
+        self.seconds_per_pass = 0.0
+        self.first_progress = 0.0  # of the run, when the present plan was made
         if context.features.small_lamp_area and context.features.scattering_media:
             warn(
                 "Where glass or mirrors bend a small lamp's light into a medium, the cache "
@@ -54,17 +62,19 @@ class PhotonMapBuilder:
 
     def restart(self, moved: bool) -> bool:
         """Make a new ``first_map`` if the scene's caustics have changed, and say whether so."""
-        if not self.context.features.small_lamp_area:
-            return False
-        projection = ProjectionMap(self.context, self.bounds, self.eye)
-        if not projection.cells:
-            changed, self.first_map, self.sums = self.first_map is not None, None, None
-            return changed
+        if not self.context.features.small_lamp_area or not len(small_lamps(self.context)):
+            had_caustics = self.first_map is not None
+            self.first_map = self.sums = self.batch = self.pilot = None
+            return had_caustics
+        projection = ProjectionMap(self.context, self.bounds, self.viewpoint)
         even = projection.batch()
         pilots = [self._pass(even, 0)]
         if not (self._has_changed(pilots[0]) or moved):
             return False
-        self.pilot, self.batch, self.first_map, self.sums = pilots[0], even, None, None
+        self.pilot = pilots[0]
+        self.batch = even
+        self.first_map = None
+        self.sums = None
         pilots += [self._pass(even, number) for number in range(1, PILOT_PASSES)]
         caustic = sum(np.pi * np.array(hits.light).mean(axis=0).sum() for hits in pilots)
         self.share = caustic / (sum(np.array(hits.power).sum() for hits in pilots) + 1e-30)
@@ -108,14 +118,16 @@ class PhotonMapBuilder:
         by_time = effort * (seconds or np.inf) / self.seconds_per_pass
         by_steps = effort / (1 - effort) * (steps or np.inf) * PHOTONS_PER_STEP / PHOTONS_PER_PASS
         passes = int(np.clip(min(by_time, by_steps), 2 * FIRST_PASSES, MOST_PASSES))
-        self.first_progress, self.sums = progress, PhotonSums(self.density, passes)
+        self.first_progress = progress
+        self.sums = PhotonSums(self.density, passes)
 
     def refine(self, solution: Solution, progress: float) -> Solution:
         """Trace the passes that are due. After an eighth of them, and after all, renew the map."""
         if (sums := self.sums) is None or self.batch is None:
             return solution
         elapsed = (progress - self.first_progress) / max(1 - self.first_progress, 1e-9)
-        due, before = sums.planned * min(1, elapsed / FINISHED_AT), sums.passes
+        due = sums.planned * min(1, elapsed / FINISHED_AT)
+        before = sums.passes
         while sums.passes < due:
             sums.add(self._pass(self.batch, sums.passes))
         if sums.passes >= sums.planned:
@@ -123,6 +135,6 @@ class PhotonMapBuilder:
         elif not before < sums.planned // 8 <= sums.passes:
             return solution
         held = solution.photon_map  # a resumed run may have come with more photons
-        if held is not None and held.photons[0] >= sums.passes * PHOTONS_PER_PASS:
+        if isinstance(held, PhotonMap) and held.photons[0] >= sums.passes * PHOTONS_PER_PASS:
             return solution
         return replace(solution, photon_map=sums.photon_map())

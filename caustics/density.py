@@ -15,12 +15,13 @@ from .photon_map import (
     key_parts,
     side_of,
 )
-from .photon_tracer import PHOTONS_PER_PASS, PhotonHits
+from .tracer import PHOTONS_PER_PASS, PhotonHits
 
-PHOTONS_PER_CELL = 48  # the fewest, in the bright parts of a neighbourhood
+PHOTONS_PER_CELL = 48  # cells are no smaller than would hold this many, where it is brightest
 COUNTING_LEVEL = 2  # at which the first photons are counted: fine enough to see a focus
 LEVEL_COLUMN = (0, 0, 0, 1)  # where a coarsest cell holds the level to read
-# Surfaces that lean less than this get photons on both sides, so that curved ones have no seam.
+# Where |side_of(normal)| is below this, a photon goes into the cells of both sides. Otherwise a
+# curved surface would have a seam where the sign changes.
 BOTH_SIDES = 0.25
 _BLOCK = cell_key(0, 0, *np.indices((3, 3, 3), np.int64).reshape(3, -1))  # 3 x 3 x 3 cells
 NEIGHBOURS = _BLOCK - _BLOCK[13]  # what the keys of a cell's neighbours add to its own
@@ -63,13 +64,15 @@ class DensityEstimate:
     """How densely the photons of a few passes lie around each coarsest cell."""
 
     def __init__(self, cells: Cells, passes: list[PhotonHits]) -> None:
-        self.cells, keys = cells, []
+        self.cells = cells
+        keys = []
         for hits in passes:
             point, in_reach = cells.coordinates(hits.position)
             key = Cells.key(side_of(hits.normal) > 0, COUNTING_LEVEL, point * 2**COUNTING_LEVEL)
             keys.append(np.array(key & (in_reach & (dr.max(hits.light) > 0)), np.int64))
         fine, counts = np.unique(np.concatenate(keys), return_counts=True)
-        fine, counts = fine[fine > 0], counts[fine > 0]
+        counts = counts[fine > 0]
+        fine = fine[fine > 0]
         self.keys, moments = _summed(_parents(fine, COUNTING_LEVEL), np.c_[counts, counts**2])
         # The mean over photons, not over cells, so that a narrow focus is not averaged away.
         clustered = (moments[:, 1] / moments[:, 0] - 1) * 4**COUNTING_LEVEL
@@ -86,16 +89,20 @@ class PhotonSums:
     """The photons of up to ``planned`` passes, summed in the cells that so many will fill."""
 
     def __init__(self, density: DensityEstimate, planned: int) -> None:
-        self.density, self.planned, self.passes = density, planned, 0
+        self.density = density
+        self.planned = planned
+        self.passes = 0
         # A lookup reaches into the neighbouring cells, so those must be as fine.
         keys, levels = _spread(*density.levels(planned))
         self.levels = HashTable.of(keys, np.outer(levels, LEVEL_COLUMN))
         self.sums = HashTable.of(np.zeros(0), np.zeros((0, 4)))
 
     def add(self, hits: PhotonHits) -> None:
-        self.sums, self.passes = self.sums.with_room(2 * dr.width(hits)), self.passes + 1
+        self.sums = self.sums.with_room(2 * dr.width(hits))
+        self.passes = self.passes + 1
         point, in_reach = self.density.cells.coordinates(hits.position)
-        lit, lean = in_reach & (dr.max(hits.light) > 0), side_of(hits.normal)
+        lit = in_reach & (dr.max(hits.light) > 0)
+        lean = side_of(hits.normal)
         for side, active in ((lean > 0, lit), (lean <= 0, lit & (dr.abs(lean) < BOTH_SIDES))):
             level = mi.UInt32(self.levels.find(Cells.key(side, 0, point), active)[0].w)
             key = Cells.key(side, level, point * mi.Float(1 << level))
@@ -104,7 +111,8 @@ class PhotonSums:
 
     def photon_map(self) -> PhotonMap:
         layers = pyramid(self.sums)
-        lit, known = layers[0][0], self.density.levels(self.passes)
+        lit = layers[0][0]
+        known = self.density.levels(self.passes)
         coarse, levels = _spread(lit, np.zeros(len(lit)))
         kept = layers[: int(known[1].max(initial=0)) + 1]
         keys = np.concatenate([keys for keys, _ in kept] + [coarse, known[0]])

@@ -31,8 +31,12 @@ class HashTable:
     def of(keys: np.ndarray, values: np.ndarray, room: int = 0) -> HashTable:
         """A table of ``keys`` (N) and ``values`` (N, 4), with room for ``room`` more."""
         slots = 2 ** int((len(keys) + room + 16) / FULLEST).bit_length()
-        tags, stored = dr.zeros(mi.UInt32, slots), dr.zeros(mi.UInt64, slots)
-        table = HashTable(tags, stored, dr.zeros(mi.Float, 4 * slots), mi.UInt32(slots - 1))
+        table = HashTable(
+            tags=dr.zeros(mi.UInt32, slots),
+            keys=dr.zeros(mi.UInt64, slots),
+            values=dr.zeros(mi.Float, 4 * slots),
+            mask=mi.UInt32(slots - 1),
+        )
         dr.make_opaque(table)
         # Padded, since an array of one entry would make another kernel.
         key = own_copy(np.pad(keys, (0, 2)), mi.UInt64)
@@ -54,17 +58,21 @@ class HashTable:
 
     def _locate(self, key: mi.UInt64) -> tuple[mi.UInt32, mi.UInt32]:
         """The first slot to probe, and the tag."""
-        low, high = mi.UInt32(key), mi.UInt32(key >> 32)
+        low = mi.UInt32(key)
+        high = mi.UInt32(key >> 32)
         return mix(mix(high, 0), low) & self.mask, dr.maximum(mix(mix(low, 1), high), 1)
 
     @dr.syntax
     def add(self, key: mi.UInt64, value: mi.Vector4f, active: mi.Bool) -> None:
         """Add to each key's value. The table must have room for all that are new."""
-        (slot, tag), searching, probes = self._locate(key), mi.Bool(active), mi.UInt32(0)
+        slot, tag = self._locate(key)
+        searching = mi.Bool(active)
+        probes = mi.UInt32(0)
         while dr.hint(searching, label="table insertion", exclude=[self, tag]):
             held, _ = dr.scatter_cas(self.tags, mi.UInt32(EMPTY), tag, slot, searching)
             searching &= (held != EMPTY) & (held != tag) & (probes < self.mask)
-            slot, probes = dr.select(searching, (slot + 1) & self.mask, slot), probes + 1
+            slot = dr.select(searching, (slot + 1) & self.mask, slot)
+            probes = probes + 1
         dr.scatter(self.keys, key, slot, active)
         for channel in range(4):
             # The automatic mode would copy the whole table for each thread.
@@ -74,11 +82,14 @@ class HashTable:
     @dr.syntax
     def find(self, key: mi.UInt64, active: mi.Bool) -> tuple[mi.Vector4f, mi.Bool]:
         """Each key's value, or zero, and whether it has one."""
-        (slot, tag), searching, probes = self._locate(key), mi.Bool(active), mi.UInt32(0)
+        slot, tag = self._locate(key)
+        searching = mi.Bool(active)
+        probes = mi.UInt32(0)
         found = mi.Bool(False)
         while dr.hint(searching, label="table search", exclude=[self, tag]):
             held = dr.gather(mi.UInt32, self.tags, slot)
             found = held == tag
             searching = ~found & (held != EMPTY) & (probes < self.mask)
-            slot, probes = dr.select(searching, (slot + 1) & self.mask, slot), probes + 1
+            slot = dr.select(searching, (slot + 1) & self.mask, slot)
+            probes = probes + 1
         return dr.gather(mi.Vector4f, self.values, slot, found), found

@@ -15,8 +15,9 @@ from neural_radiosity.nn.networks import tint
 from .hash_table import HashTable
 
 FINEST_LEVEL = 5  # each level halves the cells
+BLURRED_LEVEL = 1
 COARSE_CELLS = 2**11  # along each axis of the space that keys can name
-# The two faces of a wall have cells of their own: the one that faces this way, and the other.
+# The two faces of a wall have separate cells, told apart by their normal's sign along this axis.
 SIDE_AXIS = (0.53, 0.71, 0.46)
 
 
@@ -39,8 +40,9 @@ def cross_section(normal: mi.Vector3f, offset: mi.Float) -> mi.Float:
     That is the convolution of three box functions, as wide as the normal's components.
     """
     size = dr.abs(normal)
-    a, c = dr.max(size), dr.min(size)
-    b, c = dr.maximum(dr.sum(size) - a - c, 0.01), dr.maximum(c, 0.01)  # they are divisors
+    a = dr.max(size)
+    b = dr.maximum(dr.sum(size) - a - dr.min(size), 0.01)  # b and c are divisors
+    c = dr.maximum(dr.min(size), 0.01)
 
     def ramp(t: mi.Float) -> mi.Float:
         return dr.square(dr.clip(t + c / 2, 0, c)) / (2 * c) + dr.maximum(t - c / 2, 0)
@@ -66,7 +68,8 @@ class Cells:
     @staticmethod
     def key(side: mi.Bool, level: mi.UInt32 | int, point: mi.Vector3f) -> mi.UInt64:
         """That of the cell around ``point``, which is in cells of that level."""
-        parts = dr.select(side, 1, 0), level, *mi.Vector3i(point)
+        x, y, z = mi.Vector3i(point)
+        parts = [dr.select(side, 1, 0), level, x, y, z]
         return cell_key(*(mi.UInt64(mi.UInt32(part)) for part in parts))
 
 
@@ -81,8 +84,14 @@ class PhotonMap:
     table: HashTable
     photons: mi.Float  # how many were sent
 
+    def radiance(self, channels: Channels, query: Query, active: mi.Bool) -> mi.Spectrum:
+        return self._density(channels, query, active, FINEST_LEVEL)
+
+    def blurred_radiance(self, channels: Channels, query: Query, active: mi.Bool) -> mi.Spectrum:
+        return self._density(channels, query, active, BLURRED_LEVEL)
+
     @dr.syntax
-    def radiance(
+    def _density(
         self, channels: Channels, query: Query, active: mi.Bool, finest: int
     ) -> mi.Spectrum:
         """A density estimate: Σ w Φ / Σ w A, over the eight nearest cells with trilinear weights w.
@@ -90,14 +99,17 @@ class PhotonMap:
         Φ is a cell's sum, and A the area in which the surface's tangent plane cuts the cell.
         """
         point, in_reach = self.cells.coordinates(query.position)
-        normal, on_surface = query.geometric_normal, ~query.in_medium
+        normal = query.geometric_normal
+        on_surface = ~query.in_medium
         side = side_of(normal) > 0
         coarse, lit = self.table.find(Cells.key(side, 0, point), active & in_reach & on_surface)
         level = dr.minimum(mi.UInt32(coarse.w), finest)
         scale = mi.Float(1 << level)
         point = point * scale
         lowest = dr.floor(point - 0.5) + 0.5
-        corner, light, area = mi.UInt32(0), mi.Vector3f(0), mi.Float(0)
+        corner = mi.UInt32(0)
+        light = mi.Vector3f(0)
+        area = mi.Float(0)
         while dr.hint(lit & (corner < 8), label="photon map", exclude=[self, query]):
             center = lowest + mi.Vector3f(mi.Vector3u(corner, corner >> 1, corner >> 2) & 1)
             weight = dr.prod(1 - dr.abs(point - center))

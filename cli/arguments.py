@@ -38,7 +38,8 @@ def integer_from(least: int) -> Callable[[str], int]:
 
 def finite(text: str) -> float:
     try:
-        if math.isfinite(value := float(text)):
+        value = float(text)
+        if math.isfinite(value):
             return value
     except ValueError:
         pass
@@ -52,14 +53,16 @@ def positive(text: str) -> float:
 
 
 def stops(text: str) -> float:
-    if abs(value := finite(text)) > 60:
+    value = finite(text)
+    if abs(value) > 60:
         raise argparse.ArgumentTypeError(f"expected stops from -60 to 60, not '{text}'")
     return value
 
 
 def numbers(count: int) -> Callable[[str], list[float]]:
     def listed(text: str) -> list[float]:
-        if len(parts := text.split(",")) != count:
+        parts = text.split(",")
+        if len(parts) != count:
             raise argparse.ArgumentTypeError(
                 f"expected {count} numbers with commas between, not '{text}'"
             )
@@ -110,7 +113,8 @@ def add_view_arguments(parser: argparse.ArgumentParser, spp: int = 0, mode: bool
 
 def add_setting_arguments(parser: Any, names: list[str]) -> None:
     for name in names:
-        rules, default = SETTINGS[name].metadata, SETTINGS[name].default
+        rules = SETTINGS[name].metadata
+        default = SETTINGS[name].default
         how = {"type": rules["kind"], "choices": rules["choices"]}
         if rules["kind"] is bool:
             how = {"action": argparse.BooleanOptionalAction}
@@ -156,7 +160,7 @@ def open_scene(args: argparse.Namespace, repeat_edits: bool = True) -> mi.Scene:
         dr.set_thread_count(args.threads)
     scene = load_scene(args.scene, dict(args.defines))
     if (cache := getattr(args, "cache", None)) and Path(cache).exists() and repeat_edits:
-        edits = read_archive(cache).header["training"].get("edits")
+        edits = read_archive(cache).header["training"]["edits"]
         if edits:
             Controls(read_graph(scene)).apply(edits)
             print(f"Applied the viewer's edits that {cache} holds.")

@@ -32,6 +32,7 @@ def run(args: argparse.Namespace) -> None:
             f"Baking needs {error.name}. In a clone of this package, run: pip install '.[bake]'"
         ) from None
     snapshot = SceneSnapshot(arguments.open_scene(args))
-    (cache := load_for_rendering(args.cache)).check(snapshot)
+    cache = load_for_rendering(args.cache)
+    cache.check(snapshot)
     bake(snapshot, cache.solution, args.output, args.exposure, progress=True)
     print(f"Wrote {args.output}: {Path(args.output).stat().st_size / 1e6:.1f} MB.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.animation.camera_path import look_at, sensor_pose
-from neural_radiosity.animation.sensors import DEFAULT_FOV, Traveller, plain_camera
+from neural_radiosity.animation.sensors import DEFAULT_FOV, MovableSensor, plain_camera
 from neural_radiosity.plugin import pick_sensor
 
 from . import arguments
@@ -69,6 +69,7 @@ def chosen_sensor(args: argparse.Namespace, scene: mi.Scene) -> mi.Sensor:
     pose = replace(pose, fov=args.fov or pose.fov)
     sensor = sensor or plain_camera(scene, pose, {"type": "hdrfilm"})
     if args.size:
-        (parameters := mi.traverse(sensor))["film.size"] = args.size
+        parameters = mi.traverse(sensor)
+        parameters["film.size"] = args.size
         parameters.update()
-    return Traveller(scene, sensor).at(pose) if args.look_at or args.fov else sensor
+    return MovableSensor(scene, sensor).at(pose) if args.look_at or args.fov else sensor

@@ -72,7 +72,8 @@ def write_report(folder: Path, results: dict[str, Arrays], reference: np.ndarray
     runs = {label: json.loads(result["rows"].item()) for label, result in results.items()}
     write_tables(folder, [{"loss": label, **row} for label, rows in runs.items() for row in rows])
     figures.convergence_plot(folder / "convergence.png", runs)
-    truth, grid = reference.mean(axis=0), []
+    truth = reference.mean(axis=0)
+    grid = []
     print(f"{'loss':<36}{'steps':>7}{'ms/step':>9}{'MSE':>10}{'MAPE':>10}{'RelMSE':>10}")
     for label, result in results.items():
         lhs, rhs = runs[label][-2:]

@@ -45,7 +45,8 @@ def run(args: argparse.Namespace) -> None:
     spp = args.reference_spp
     halves = measure.reference_halves(scene, sensor, spp) if spp else None
 
-    panels, baseline = [], measure.baseline_name(scene)
+    panels = []
+    baseline = measure.baseline_name(scene)
     for name, image, spp, seconds in (
         (baseline, traced, path_spp, path_time),
         ("neural_radiosity", ours, SPP, our_time),

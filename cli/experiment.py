@@ -89,7 +89,9 @@ def measured_run(
     """
     trainer = Trainer(scene, **settings)
     integrators = {mode: NeuralRadiosityIntegrator(trainer.cache, mode=mode) for mode in SIDES}
-    rows, images, step_times = [], {}, []
+    rows = []
+    images = {}
+    step_times = []
     with tqdm(desc=label, total=1.0, bar_format="{l_bar}{bar}| {elapsed}", mininterval=1) as bar:
         for checkpoint in range(1, checkpoints + 1):
             while trainer.progress < checkpoint / checkpoints:

@@ -30,7 +30,8 @@ def _save(figure: Any, path: PathLike, dpi: float = 100) -> None:
 
 def picture_grid(path: PathLike, rows: Sequence[Sequence[Panel]], caption: str = "") -> None:
     height, width = rows[0][0][1].shape[:2]
-    columns, row_inches = max(map(len, rows)), PANEL_INCHES * height / width + 0.6
+    columns = max(map(len, rows))
+    row_inches = PANEL_INCHES * height / width + 0.6
     figure = _figure(columns * PANEL_INCHES, len(rows) * row_inches + 0.3 * bool(caption))
     grid = figure.subplots(len(rows), columns, squeeze=False)
     figure.get_layout_engine().set(rect=(0, 0, 1, 1 - 0.1 / figure.get_figheight()))
@@ -74,8 +75,10 @@ def illuminance_plan(
 
     # These axes keep the scene's handedness.
     across, along = ((1, 2), (0, 2), (0, 1))[up]
-    figure, plan = _figure(7, 5.5), points[:, [across, along]]
-    axes, top = figure.subplots(), max(lux.max(), 1e-9)
+    figure = _figure(7, 5.5)
+    plan = points[:, [across, along]]
+    axes = figure.subplots()
+    top = max(lux.max(), 1e-9)
     low = max(np.quantile(lux, 0.05), top / 1000)
     # Daylight spans orders of magnitude.
     style: dict[str, Any] = {

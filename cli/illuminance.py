@@ -12,14 +12,16 @@ from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.arrays import columns
 from neural_radiosity.base.files import replacing, require_writable
 from neural_radiosity.cache.radiance_cache import load_for_rendering
-from neural_radiosity.transport.solution import GridBounds
+from neural_radiosity.transport.fields import GridBounds
 
 from . import arguments, figures
 from .sensor_files import read_sensors
 
 EFFICACY = 179.0  # lumens per watt, as in Radiance
 LUMINANCE = (0.212671, 0.715160, 0.072169)  # of linear sRGB
-CELLS, MOST_POINTS = 48, 10**6  # along the longer side of a grid, by default; and in any grid
+# along the longer side of a grid, by default; and in any grid
+CELLS = 48
+MOST_POINTS = 10**6
 COLUMNS = "x,y,z,dx,dy,dz,irradiance_r,irradiance_g,irradiance_b,lux"
 
 
@@ -97,14 +99,16 @@ def grid(args: argparse.Namespace, scene: mi.Scene, bounds: GridBounds) -> tuple
                 "or give --region."
             )
         plan = np.delete(floor, axis, axis=1)
-        low, high = plan.min(axis=0) - step / 2, plan.max(axis=0) + step / 2
+        low = plan.min(axis=0) - step / 2
+        high = plan.max(axis=0) + step / 2
     spacing = args.spacing or (high - low).max() / CELLS or 1.0
     points = _lattice(low, high, spacing, args.height, axis)
     return points if args.region else _above_a_floor(scene, points, axis), spacing
 
 
 def run(args: argparse.Namespace) -> None:
-    axis, plan = "xyz".index(args.up), args.output.with_suffix(".png")
+    axis = "xyz".index(args.up)
+    plan = args.output.with_suffix(".png")
     if args.output.suffix.lower() != ".csv":
         raise NeuralRadiosityError(
             f"Cannot write '{args.output}' as a table. End the name in .csv."
@@ -120,8 +124,10 @@ def run(args: argparse.Namespace) -> None:
             raise NeuralRadiosityError(
                 f"The table would replace '{args.points}'. Give -o another name."
             )
-        (points, normals), spacing = read_sensors(args.points, np.eye(3)[axis]), None
-    scene, cache = arguments.open_scene(args), load_for_rendering(args.cache)
+        points, normals = read_sensors(args.points, np.eye(3)[axis])
+        spacing = None
+    scene = arguments.open_scene(args)
+    cache = load_for_rendering(args.cache)
     light = cache.bind(scene)
     if args.points is None:
         points, spacing = grid(args, scene, cache.solution.bounds)

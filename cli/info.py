@@ -39,23 +39,30 @@ def _listing(values: dict[str, Any]) -> str:
     )
 
 
+def _contents(fingerprint: dict[str, np.ndarray]) -> str:
+    if not fingerprint:
+        return "not recorded; the residual decides whether a scene is the cache's"
+    return f"{len(fingerprint['materials'])} material(s), {len(fingerprint['lights'])} light(s)"
+
+
 def describe(archive: Archive) -> dict[str, str]:
     header = archive.header
-    training, bounds, architecture = header["training"], header["bounds"], header["architecture"]
-    tables = archive.group("fingerprint")
-    state = "stopped early" if training.get("interrupted") else "trained"
-    check = training.get("brightness")
+    training = header["training"]
+    bounds = header["bounds"]
+    architecture = header["architecture"]
+    state = "stopped early" if training["interrupted"] else "trained"
+    check = training["brightness"]
     return {
-        "format": f"version {header['format_version']}, Mitsuba {training.get('mitsuba')}",
+        "format": f"version {header['format_version']}, Mitsuba {training['mitsuba']}",
         "colour": COLOUR_KINDS[header["channels"]],
         "weights": f"{sum(array.size for array in archive.group('weights').values()):,}",
-        "scene": f"{len(tables['materials'])} material(s), {len(tables['lights'])} light(s)",
+        "scene": _contents(archive.group("fingerprint")),
         "bounds": f"centre {np.round(bounds['center'], 4).tolist()}, radius {bounds['radius']:.4g}",
         state: f"{training['steps']} steps in {training['seconds']:.1f} s",
         "resumable": "yes" if archive.group("optimizer") else "no",
         "brightness": f"{check[0]:.1%} +- {check[1]:.1%} of traced paths" if check else "unchecked",
         "faults": f"{training['dropped_samples']} non-finite samples dropped, "
-        f"{training.get('recoveries', 0)} recoveries from divergence",
+        f"{training['recoveries']} recoveries from divergence",
         "architecture": _listing(architecture),
         "settings": _listing(
             {
@@ -79,11 +86,13 @@ def run(args: argparse.Namespace) -> None:
     output = Path(args.output or f"{Path(args.cache).with_suffix('')}-residual.png")
     require_image_path(output)
     scene = arguments.open_scene(args)
-    sensor, cache = pick_sensor(scene, args.sensor), from_archive(archive, args.cache)
+    sensor = pick_sensor(scene, args.sensor)
+    cache = from_archive(archive, args.cache)
     lhs = render(scene, NeuralRadiosityIntegrator(cache, mode="lhs"), args.spp, sensor=sensor)
     one_bounce = NeuralRadiosityIntegrator(cache, mode="rhs")
     halves = np.stack([render(scene, one_bounce, args.spp, seed, sensor) for seed in (1, 2)])
-    rhs, errors = halves.mean(axis=0), image_errors(lhs, halves)
+    rhs = halves.mean(axis=0)
+    errors = image_errors(lhs, halves)
     if output.suffix.lower() == ".exr":
         write_image(output, lhs - rhs)
     else:

@@ -34,7 +34,8 @@ def timed_render(
     scene: mi.Scene, integrator: Any, spp: int, sensor: mi.Sensor | int = 0, repeats: int = 3
 ) -> tuple[np.ndarray, float]:
     """A picture, and the shortest wall time of ``repeats`` frames after one that compiles."""
-    image, times = render(scene, integrator, spp, 0, sensor), []
+    image = render(scene, integrator, spp, 0, sensor)
+    times = []
     for _ in range(repeats):
         began = perf_counter()
         render(scene, integrator, spp, 0, sensor)
@@ -54,7 +55,8 @@ def path_tracer(sensor: mi.Sensor, name: str = "path") -> mi.Integrator:
 
 def path_at_equal_time(scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int, float]:
     """The picture that ``path`` makes in about ``seconds``, its samples per pixel, and its time."""
-    integrator, spp = path_tracer(scene.sensors()[0], baseline_name(scene)), 4
+    integrator = path_tracer(scene.sensors()[0], baseline_name(scene))
+    spp = 4
     for _ in range(2):
         wanted = spp * seconds / timed_render(scene, integrator, spp, repeats=1)[1]
         side = max(1, math.isqrt(round(wanted)))  # stratified samplers take only such products
@@ -69,7 +71,8 @@ def reference_halves(
     """Two independent path-traced pictures with at least ``spp`` samples per pixel together."""
     half = -(-spp // 2)
     passes = -(-half // max(1, SAMPLES_PER_PASS // int(np.prod(sensor.film().crop_size()))))
-    integrator, sums = path_tracer(sensor, baseline_name(scene)), [np.zeros(()), np.zeros(())]
+    integrator = path_tracer(sensor, baseline_name(scene))
+    sums = [np.zeros(()), np.zeros(())]
     for index in tqdm(range(2 * passes), "Reference", unit="pass", disable=not progress):
         image = render(scene, integrator, -(-half // passes), 1000 + index, sensor)
         sums[index % 2] = sums[index % 2] + image

@@ -9,6 +9,7 @@ from typing import Any
 import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityIntegrator
+from neural_radiosity.base.arrays import fields_of
 from neural_radiosity.base.errors import warn
 from neural_radiosity.base.images import LINEAR, ToneMap, require_image_path, write_image
 from neural_radiosity.cache.radiance_cache import load_for_rendering
@@ -33,7 +34,7 @@ def scene_options(scene: mi.Scene) -> dict[str, Any]:
     """What the scene's own integrator asks for, as arguments of ours."""
     integrator: Any = scene.integrator()
     if isinstance(integrator, NeuralRadiosityIntegrator):
-        return dict(vars(scene.integrator()._options))
+        return dict(fields_of(scene.integrator()._options))
     return {"hide_emitters": bool(getattr(integrator, "hide_emitters", False))}
 
 

@@ -69,7 +69,8 @@ def read_sensors(path: Path, up: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         counts = (sum(_number(c) is not None for c in _cells(x, delimiter)) for _, x in lines[:100])
         return sum(count >= 3 for count in counts)
 
-    delimiter, rows = max(DELIMITERS, key=numbers), list[list[float]]()
+    delimiter = max(DELIMITERS, key=numbers)
+    rows = list[list[float]]()
     named: list[int] | None = None
     for number, line in lines:
         cells = _cells(line, delimiter)

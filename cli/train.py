@@ -20,7 +20,9 @@ from neural_radiosity.train import Trainer
 
 from . import arguments
 
-PREVIEW_SECONDS, PREVIEW_SPP = 5.0, 4  # the least time between previews, and their samples
+# the least time between previews, and their samples
+PREVIEW_SECONDS = 5.0
+PREVIEW_SPP = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +44,9 @@ class Monitor:
     """Writes the log and the preview as training goes."""
 
     def __init__(self, scene: mi.Scene, trainer: Trainer, log: TextIO | None, preview: str | None):
-        self.scene, self.log, self.preview = scene, log, preview
+        self.scene = scene
+        self.log = log
+        self.preview = preview
         self.integrator: Any = NeuralRadiosityIntegrator(trainer.cache) if preview else None
         self.next_preview = 0.0
         if log and log.tell() == 0:
@@ -79,7 +83,8 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_outputs(args)
-    scene, settings = arguments.open_scene(args), arguments.given_settings(args)
+    scene = arguments.open_scene(args)
+    settings = arguments.given_settings(args)
     if args.preview:
         pick_sensor(scene, 0)
     if args.keyframes:

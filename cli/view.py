@@ -74,7 +74,8 @@ def render_command(args: argparse.Namespace) -> str:
     words = ["neural-radiosity", "render", args.scene, "-o", "view.png"]
     words += [word for key, value in args.defines for word in ("-D", f"{key}={value}")]
     for flag, value in (("--cache", args.cache), ("-m", args.variant), ("--sensor", args.sensor)):
-        words += [flag, str(value)] * bool(value)
+        if value:
+            words += [flag, str(value)]
     return shlex.join(words)
 
 
@@ -92,7 +93,8 @@ def run(args: argparse.Namespace) -> None:
     with deferred_signals() as signals:
         page = Page(session, args.host, args.port, render_command(args))
         try:
-            port, host = page.server.get_port(), f"[{args.host}]" if ":" in args.host else args.host
+            port = page.server.get_port()
+            host = f"[{args.host}]" if ":" in args.host else args.host
             if args.port not in (0, port):
                 print(f"Port {args.port} is busy.")
             print(f"Open http://{host}:{port} in a browser. Ctrl-C ends the viewer.", flush=True)

@@ -41,7 +41,8 @@ def solve(label, equation, model, optimizer, before_step=lambda: None):
     for step in trange(steps, desc=label):
         before_step()
         points = equation.sample_points(2048, seed=step)
-        lhs, rhs = equation.lhs(model, points), equation.rhs(model, points)
+        lhs = equation.lhs(model, points)
+        rhs = equation.rhs(model, points)
         dr.backward(dr.mean(dr.squared_norm(lhs - dr.detach(rhs)) / losses.normaliser(lhs)))
         optimizer.set_learning_rate(0.01 * (1 - step / steps))
         optimizer.step()

@@ -18,8 +18,11 @@ class CachedPaths(mi.SamplingIntegrator):
 
     @dr.syntax
     def sample(self, scene, sampler, ray, medium=None, active=True):
-        ray, active, depth = mi.Ray3f(ray), mi.Bool(active), mi.UInt32(0)
-        radiance, throughput = mi.Spectrum(0), mi.Spectrum(1)
+        ray = mi.Ray3f(ray)
+        active = mi.Bool(active)
+        depth = mi.UInt32(0)
+        radiance = mi.Spectrum(0)
+        throughput = mi.Spectrum(1)
         while active:
             si = scene.ray_intersect(ray)
             ends = light.covers(si)

@@ -35,7 +35,8 @@ keys = [f"{name}.bsdf.reflectance.data" for name in truths]
 opt = mi.ad.Adam(lr=0.03, params={key: dr.full(mi.TensorXf, 0.45, (48, 48, 3)) for key in keys})
 params.update(opt)
 integrator = NeuralRadiosityIntegrator(train_steps=300)
-before, losses = mi.render(scene, integrator=integrator, spp=64), []
+before = mi.render(scene, integrator=integrator, spp=64)
+losses = []
 
 for step in trange(steps, desc="Recovering"):
     image = mi.render(scene, params, integrator=integrator, spp=4, seed=step)

@@ -16,6 +16,8 @@ from neural_radiosity.cache.radiance_cache import RadianceCache
 from neural_radiosity.camera.modes import MODES
 from neural_radiosity.train.settings import override
 
+from .camera.path_tracer import PathSettings
+
 # Deeper limits change little, and converted scenes set them as a matter of course.
 NOTICEABLE_DEPTH = 10
 
@@ -39,7 +41,9 @@ class Options:
     follow_steps: int | None = None
 
     def __post_init__(self) -> None:
-        cache, depth, roulette = self.cache, self.max_depth, self.rr_depth
+        cache = self.cache
+        depth = self.max_depth
+        roulette = self.rr_depth
         is_cache = isinstance(cache, RadianceCache | str | os.PathLike | None)
         _require(is_cache, "cache", "a RadianceCache or the path of one", cache)
         _require(self.mode in tuple(MODES), "mode", f"one of {', '.join(MODES)}", self.mode)
@@ -56,11 +60,12 @@ class Options:
                 raise NeuralRadiosityError(str(error).replace("'", prefix, 1)) from None
 
     def budget(self) -> dict[str, Any]:
-        return {"time": self.train_time, "steps": self.train_steps}
+        """The settings of a training run that were given."""
+        limits = {"time": self.train_time, "steps": self.train_steps}
+        return {name: value for name, value in limits.items() if value is not None}
 
-    def path_settings(self) -> tuple[str, bool, int]:
-        """What the kernel of a camera path depends on."""
-        return self.mode, self.hide_emitters, self.rr_depth
+    def path_settings(self) -> PathSettings:
+        return PathSettings(self.mode, self.hide_emitters, self.rr_depth)
 
     def warn_about_depth(self) -> None:
         if 0 <= self.max_depth < NOTICEABLE_DEPTH:

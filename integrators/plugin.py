@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import numbers
 import os
 from typing import Any, TypeAlias
 
@@ -13,13 +14,14 @@ from neural_radiosity.base.backend import llvm_problem, require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.internals import on_variant_change, prepare_sensor
 from neural_radiosity.cache.radiance_cache import RadianceCache
-from neural_radiosity.transport.media.collisions import vacuum
+from neural_radiosity.transport.media.surroundings import vacuum
 from neural_radiosity.transport.samples import Samples
 
+from .camera.sample import sample_layers
 from .gradients.parameters import differentiator, warn_if_attached
 from .options import Options, read_options
 from .provider import CacheProvider
-from .renderer import render_view, trace_rays
+from .renderer import render_view
 
 PLUGIN_NAME = "neural_radiosity"
 Sensor: TypeAlias = "mi.Sensor | int"
@@ -69,9 +71,17 @@ class NeuralRadiosityIntegrator(abc.ABC):  # noqa: B024
         if isinstance(cache, mi.Properties):
             return _create(cache)
         options = Options(
-            cache, mode, train_time, train_steps, hide_emitters, max_depth, rr_depth,
-            follow, follow_time, follow_steps,
-        )  # fmt: skip
+            cache=cache,
+            mode=mode,
+            train_time=train_time,
+            train_steps=train_steps,
+            hide_emitters=hide_emitters,
+            max_depth=max_depth,
+            rr_depth=rr_depth,
+            follow=follow,
+            follow_time=follow_time,
+            follow_steps=follow_steps,
+        )
         props = mi.Properties(PLUGIN_NAME)
         props["hide_emitters"] = hide_emitters
         return _plugin_class()(props, options)
@@ -85,7 +95,9 @@ def _plugin_class() -> type:
             super().__init__(props)
             # ``aov`` asks for the AOV names, and takes colours and gradients from whole renders.
             self._is_wrapped = self._has_rendered = False
-            self._provider, self._options, self._progress = CacheProvider(options), options, False
+            self._provider = CacheProvider(options)
+            self._options = options
+            self._progress = False
 
         @property
         def cache(self) -> RadianceCache | None:
@@ -101,10 +113,12 @@ def _plugin_class() -> type:
             develop: bool = True,
             evaluate: bool = True,
         ) -> mi.TensorXf:
-            sensor, self._has_rendered = pick_sensor(scene, sensor), True
+            sensor = pick_sensor(scene, sensor)
+            self._has_rendered = True
             with self._provider.provide(scene, sensor) as (_, context, solution):
                 prepare_sensor(sensor)
-                render_view(context, solution, sensor, self._options, seed, spp, self._progress)
+                settings = self._options.path_settings()
+                render_view(context, solution, sensor, settings, seed, spp, self._progress)
             image = sensor.film().develop() if develop else mi.TensorXf()
             dr.schedule(image)
             if evaluate:
@@ -123,9 +137,11 @@ def _plugin_class() -> type:
             bits = dr.reinterpret_array(mi.UInt32, sampler.next_1d(active))
             samples = Samples.grouped(bits, dr.arange(mi.UInt32, dr.width(ray, bits)))
             start = vacuum() if medium is None else mi.MediumPtr(medium)
-            rays = ray, start, samples, mi.Bool(active)
+            settings = self._options.path_settings()
             with self._provider.provide(scene, None) as (snapshot, context, solution):
-                layers = trace_rays(context, solution, rays, self._options.path_settings())
+                layers = sample_layers(
+                    context, solution, settings, ray, start, samples, mi.Bool(active)
+                )
             if not (self._is_wrapped and self._has_rendered):
                 warn_if_attached(snapshot.graph)
             return layers.total(), layers.opaque, []
@@ -171,13 +187,13 @@ def _plugin_class() -> type:
 
 
 def pick_sensor(scene: mi.Scene, sensor: Sensor) -> mi.Sensor:
-    if not isinstance(sensor, int):
+    if not isinstance(sensor, numbers.Integral):
         return sensor
     count = len(scene.sensors())
-    if not 0 <= sensor < count:
+    if not 0 <= int(sensor) < count:
         fix = f"Choose from 0 to {count - 1}." if count else "Add a sensor to the scene."
         raise NeuralRadiosityError(f"The scene has no sensor {sensor}. {fix}")
-    return scene.sensors()[sensor]
+    return scene.sensors()[int(sensor)]
 
 
 def _create(props: mi.Properties) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 from neural_radiosity.base.errors import NeuralRadiosityError
 
-NEVER = 1e30  # as a threshold
+NEVER = 1e30  # a threshold that nothing reaches
 
 
 def option(
@@ -30,16 +30,19 @@ def option(
 def check_options(options: Any) -> None:
     """Refuse values outside a field's range, and turn NumPy's numbers into Python's."""
     for field in dataclasses.fields(options):
-        value, kind = getattr(options, field.name), field.metadata["kind"]
+        value = getattr(options, field.name)
+        kind = field.metadata["kind"]
         if value is None and field.default is None:
             continue
         if callable(value) and field.metadata["or_function"]:
             continue
         if kind is bool:
-            valid, expected = isinstance(value, bool), "true or false"
+            valid = isinstance(value, bool)
+            expected = "true or false"
         elif kind is str:
             choices = field.metadata["choices"]
-            valid, expected = value in choices, "one of " + ", ".join(choices)
+            valid = value in choices
+            expected = "one of " + ", ".join(choices)
         else:
             low, high = field.metadata["within"]
             number = numbers.Integral if kind is int else numbers.Real

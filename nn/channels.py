@@ -16,9 +16,10 @@ import numpy as np
 from neural_radiosity.base.arrays import as_rgb, grey, masked, own_copy
 
 KNOTS = 10  # of the piecewise linear basis. Stored weights depend on it.
-GAIN_KNOTS = 48  # of the overall gain, which also holds what narrow-band paints do to all light
+# The overall gain is finer, so that it can hold the colour that narrow-band paints give all light.
+GAIN_KNOTS = 48
 BINS = 1024  # of the tables over wavelength
-# Where the lamps' spectrum is below about this share of its usual value, errors count for less.
+# At wavelengths where the lamps emit less than this share of their mean, errors count for less.
 FAINT = 0.02
 COLOUR_KINDS = {1: "mono", 3: "rgb", KNOTS: "spectral"}  # by the number of stored channels
 
@@ -80,19 +81,21 @@ class SpectralChannels(Channels):
     low: float  # nanometres
     high: float
     lamps: mi.Float  # about 1 at the wavelengths that ``sample`` gives
-    attention: mi.Float  # the density with which sensors sample wavelengths
+    sensor_density: mi.Float  # the density with which sensors sample wavelengths
     coordinate: mi.Float  # its integral, from 0 to 1. The knots are evenly spaced in that.
     quantiles: mi.Float  # of the wavelengths to sample
-    gain_rates: mi.Float  # for each knot of the gain
-    band_shares: mi.Vector3f  # of those, in each third of the coordinate
+    gain_rates: mi.Float  # a factor on the gradient of each knot of the gain
+    band_shares: mi.Vector3f  # of the sampled wavelengths, in each third of the coordinate
 
     @staticmethod
-    def of(low: float, high: float, lamps: np.ndarray, attention: np.ndarray) -> SpectralChannels:
-        coordinate = (np.cumsum(attention) - attention / 2) / attention.sum()
+    def of(
+        low: float, high: float, lamps: np.ndarray, sensor_density: np.ndarray
+    ) -> SpectralChannels:
+        coordinate = (np.cumsum(sensor_density) - sensor_density / 2) / sensor_density.sum()
         # Samples follow the lamps' narrow lines, but not their overall colour.
         window = np.hanning(BINS // 4)
         smooth = np.convolve(lamps, window, "same") / np.convolve(np.ones(BINS), window, "same")
-        density = attention * (lamps / (smooth + FAINT * smooth.max() + 1e-30) + 0.01)
+        density = sensor_density * (lamps / (smooth + FAINT * smooth.max() + 1e-30) + 0.01)
         density = density / density.sum()
         edges = np.linspace(low, high, BINS + 1)
         quantiles = np.interp(
@@ -103,9 +106,18 @@ class SpectralChannels(Channels):
             1 - np.abs(coordinate * (GAIN_KNOTS - 1) - np.arange(GAIN_KNOTS)[:, None]), 0
         )
         rates = 1 / np.maximum(GAIN_KNOTS * hats @ density, 1)
-        tables = (lamps / (lamps @ density + 1e-30), attention, coordinate, quantiles, rates)
-        dr.make_opaque(band_shares := mi.Vector3f(shares.tolist()))
-        return SpectralChannels(low, high, *[*map(own_copy, tables), band_shares])
+        band_shares = mi.Vector3f(shares.tolist())
+        dr.make_opaque(band_shares)
+        return SpectralChannels(
+            low=low,
+            high=high,
+            lamps=own_copy(lamps / (lamps @ density + 1e-30)),
+            sensor_density=own_copy(sensor_density),
+            coordinate=own_copy(coordinate),
+            quantiles=own_copy(quantiles),
+            gain_rates=own_copy(rates),
+            band_shares=band_shares,
+        )
 
     def _look_up(self, table: mi.Float, wavelengths: mi.Spectrum) -> mi.Spectrum:
         bins = dr.clip(

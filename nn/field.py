@@ -12,9 +12,11 @@ import numpy as np
 from neural_radiosity.base.arrays import as_matrix, own_copy
 
 from . import mlp
-from .grid import HashGrid, Lookup
+from .grid import GridLookup, HashGrid
 
 Weights = dict[str, Any]  # of mi.TensorXf, which exists only once a variant is set
+# How an MLP runs: inside the caller's kernel, without gradients; or as matrix products, which can
+# be differentiated, in single or half precision.
 Evaluation = Literal["fused", "batched", "batched-half"]
 
 
@@ -35,10 +37,18 @@ class Query:
 
     @staticmethod
     def nowhere(with_record: bool = False) -> Query:
-        vectors, no = (mi.Point3f(0), mi.Vector3f(0), mi.Vector3f(0)), mi.Bool(False)
-        record = dr.zeros(mi.SurfaceInteraction3f) if with_record else None
-        others = mi.Bool(no), dr.zeros(mi.Ray3f).wavelengths, record
-        return Query(*vectors, no, mi.Spectrum(0), mi.Float(0), mi.Vector3f(0), *others)
+        return Query(
+            position=mi.Point3f(0),
+            normal=mi.Vector3f(0),
+            direction=mi.Vector3f(0),
+            back=mi.Bool(False),
+            albedo=mi.Spectrum(0),
+            glossy=mi.Float(0),
+            geometric_normal=mi.Vector3f(0),
+            in_medium=mi.Bool(False),
+            wavelengths=dr.zeros(mi.Ray3f).wavelengths,
+            record=dr.zeros(mi.SurfaceInteraction3f) if with_record else None,
+        )
 
 
 def as_weights(arrays: dict[str, np.ndarray]) -> Weights:
@@ -84,7 +94,7 @@ class Field:
     def __call__(
         self,
         weights: Weights,
-        lookups: list[Lookup],
+        lookups: list[GridLookup],
         query: Query,
         other_inputs: list[mi.Float],
         active: mi.Bool,

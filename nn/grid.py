@@ -17,13 +17,16 @@ from neural_radiosity.base.internals import array_type
 FULL_LIFT_RESOLUTION = 150
 
 Corner = tuple[tuple["mi.Bool | bool", ...], "mi.Float"]
-Lookup = tuple["mi.Point3f", "mi.Bool"]  # a position, and the lanes that need it
+GridLookup = tuple["mi.Point3f", "mi.Bool"]  # a position, and the lanes that need it
 
 
 def simplex_corners(t: mi.Point3f) -> Iterator[Corner]:
     """Corners and barycentric weights of the tetrahedron of the unit cube that holds ``t``."""
-    xy, yz, xz = t.x >= t.y, t.y >= t.z, t.x >= t.z
-    high, low = dr.max(t), dr.min(t)
+    xy = t.x >= t.y
+    yz = t.y >= t.z
+    xz = t.x >= t.z
+    high = dr.max(t)
+    low = dr.min(t)
     middle = dr.sum(t) - high - low
     yield (False, False, False), 1 - high
     yield (xy & xz, ~xy & yz, ~xz & ~yz), high - middle
@@ -39,15 +42,15 @@ def cube_corners(t: mi.Point3f) -> Iterator[Corner]:
 
 
 @dataclass(frozen=True)
-class Level:
+class GridLevel:
     """One lattice of a grid."""
 
     resolution: tuple[float, float, float]  # cells across the scene, along each axis
     table_size: int  # the most entries that it may have, a power of two
 
     @staticmethod
-    def cubic(resolution: float, table_size: int) -> Level:
-        return Level((resolution, resolution, resolution), table_size)
+    def cubic(resolution: float, table_size: int) -> GridLevel:
+        return GridLevel((resolution, resolution, resolution), table_size)
 
 
 @dataclass
@@ -55,8 +58,8 @@ class Lattice:
     """A level as kernels use it."""
 
     resolution: mi.Vector3f
-    reach: mi.Vector3f
-    sides: mi.Vector3u
+    reach: mi.Vector3f  # the share of ``normal_offset`` by which its lookups are lifted
+    sides: mi.Vector3u  # vertices along each axis
     strides: mi.Vector3u
     hash_mask: mi.UInt32  # zero if each vertex has an entry of its own
     first_entry: mi.UInt32
@@ -66,7 +69,7 @@ class Lattice:
 class HashGrid:
     """Learned features at positions in [-1, 1]^3, where the scene spans [-1/2, 1/2]^3."""
 
-    levels: tuple[Level, ...]
+    levels: tuple[GridLevel, ...]
     features: int
     interpolation: str
     normal_offset: float
@@ -79,7 +82,7 @@ class HashGrid:
     def parameter_count(self) -> int:
         return sum(len(span) for _, span in self.spans())
 
-    def spans(self) -> Iterator[tuple[Level, range]]:
+    def spans(self) -> Iterator[tuple[GridLevel, range]]:
         """Each level, and where its parameters are in the table."""
         start = 0
         for level in self.levels:
@@ -87,29 +90,35 @@ class HashGrid:
             yield level, range(start, stop)
             start = stop
 
-    def _sides(self, level: Level) -> list[int]:
+    def _sides(self, level: GridLevel) -> list[int]:
         return [math.ceil(2 * (cells + self.normal_offset)) + 2 for cells in level.resolution]
 
-    def _vertices(self, level: Level) -> int:
+    def _vertices(self, level: GridLevel) -> int:
         return 2 * math.prod(self._sides(level))
 
-    def _lattice(self, level: Level, span: range) -> Lattice:
-        sides, dense = self._sides(level), self._vertices(level) <= level.table_size
+    def _lattice(self, level: GridLevel, span: range) -> Lattice:
+        sides = self._sides(level)
+        dense = self._vertices(level) <= level.table_size
         # The primes are those of Müller et al.
         strides = (1, sides[0], sides[0] * sides[1]) if dense else (1, 2654435761, 805459861)
         # Lifting the lookup gives the two sides of a thin slab different cells.
         reach = [min(1, cells / FULL_LIFT_RESOLUTION) for cells in level.resolution]
         return Lattice(
-            mi.Vector3f(level.resolution),
-            mi.Vector3f(reach),
-            mi.Vector3u(sides),
-            mi.Vector3u(strides),
-            mi.UInt32(0 if dense else level.table_size - 1),
-            mi.UInt32(span.start // self.features),
+            resolution=mi.Vector3f(level.resolution),
+            reach=mi.Vector3f(reach),
+            sides=mi.Vector3u(sides),
+            strides=mi.Vector3u(strides),
+            hash_mask=mi.UInt32(0 if dense else level.table_size - 1),
+            first_entry=mi.UInt32(span.start // self.features),
         )
 
     def _blend(
-        self, table: mi.Float, lattice: Lattice, lookup: Lookup, normal: mi.Vector3f, back: mi.Bool
+        self,
+        table: mi.Float,
+        lattice: Lattice,
+        lookup: GridLookup,
+        normal: mi.Vector3f,
+        back: mi.Bool,
     ) -> list[mi.Float]:
         """The features of one level."""
         position, active = lookup
@@ -133,7 +142,7 @@ class HashGrid:
         return blend
 
     def __call__(
-        self, table: mi.Float, lookups: Sequence[Lookup], normal: mi.Vector3f, back: mi.Bool
+        self, table: mi.Float, lookups: Sequence[GridLookup], normal: mi.Vector3f, back: mi.Bool
     ) -> list[mi.Float]:
         """The features of each level, at its own one of ``lookups``, within the caller's kernel."""
         return [
@@ -143,7 +152,7 @@ class HashGrid:
         ]
 
     def matrix(
-        self, table: mi.Float, lookups: Sequence[Lookup], normal: mi.Vector3f, back: mi.Bool
+        self, table: mi.Float, lookups: Sequence[GridLookup], normal: mi.Vector3f, back: mi.Bool
     ) -> mi.TensorXf:
         """The same features as rows. Levels share their code, so its gradient compiles quickly."""
         count = dr.width(lookups, normal, back)

@@ -63,7 +63,8 @@ class Mixture:
         """
         lanes = dr.width(self.lobes)
         each = dr.width(weights) // lanes
-        first, lobes = dr.arange(mi.UInt32, lanes) * each, dr.detach(self.lobes)
+        first = dr.arange(mi.UInt32, lanes) * each
+        lobes = dr.detach(self.lobes)
 
         def add(offset: mi.UInt32, moments: list[mi.Vector4f]) -> tuple[mi.UInt32, list]:
             direction = dr.gather(mi.Vector3f, directions, first + offset)
@@ -82,7 +83,9 @@ class Mixture:
 
     def sample(self, lobe_sample: mi.Float, direction_sample: mi.Point2f) -> mi.Vector3f:
         first, *others = self.lobes
-        mean, kappa, below = first.mean, first.concentration, first.weight
+        mean = first.mean
+        kappa = first.concentration
+        below = first.weight
         for lobe in others:
             mean = dr.select(lobe_sample >= below, lobe.mean, mean)
             kappa = dr.select(lobe_sample >= below, lobe.concentration, kappa)

@@ -30,13 +30,14 @@ def xavier_layer(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray
 
 
 def rectify(x: Any, leak: float) -> Any:
-    """Without a leak, a shadow in which every neuron is off stays flat, and learns no more."""
+    """A leaky ReLU. Without the leak, a shadow in which every neuron is off would stop learning."""
     return dr.maximum(x, leak * x if leak else 0)
 
 
 def looped_product(layer: mi.TensorXf, x: list[mi.Float]) -> list[mi.Float]:
     """A symbolic loop over the rows, so that the kernel grows with the width and not its square."""
-    rows, weights = layer.shape[0], layer.array
+    rows = layer.shape[0]
+    weights = layer.array
 
     def add_row(row: mi.UInt32, outputs: Any) -> tuple[mi.UInt32, Any]:
         total = mi.Float(0)
@@ -75,7 +76,8 @@ def evaluate_batched(
         if depth:
             batch = rectify(batch, leak)
         batch = mi.TensorXf(dr.matmul(tensor(layer[:, :-1]), tensor(batch))) + layer[:, -1:]
-    flat, lane = batch.array, dr.arange(mi.UInt32, count)
+    flat = batch.array
+    lane = dr.arange(mi.UInt32, count)
     return [
         dr.gather(mi.Float, flat, lane + row * count, mode=dr.ReduceMode.Permute)
         for row in range(batch.shape[0])

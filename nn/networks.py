@@ -18,7 +18,7 @@ from neural_radiosity.base.arrays import grey
 from .architecture import Architecture
 from .channels import Channels, channel_count, gain_count
 from .field import Evaluation, Field, Query, Weights
-from .grid import HashGrid, Level
+from .grid import GridLevel, HashGrid
 from .mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 
 GAIN = "radiance.gain"  # the weight that holds the log of a factor per channel on all radiance
@@ -29,7 +29,9 @@ EDGE_ASPECT = 26  # an edge level's cells are this many times as wide as they ar
 LARGEST_EDGE_TABLE = 2**18  # edge cells are few, so a larger table would stay empty
 COAT_ALBEDO = 0.1  # stands for the reflectance of a glossy coat, which the albedo leaves out
 OUTPUT_FLOORS = (0.02, 0.1, 0.1)  # see ``activation``: for the diffuse, coat and sharp outputs
-GUIDE_GRID = HashGrid(tuple(Level.cubic(cells, 2**13) for cells in (4, 14, 48)), 4, "simplex", 0.75)
+GUIDE_GRID = HashGrid(
+    tuple(GridLevel.cubic(cells, 2**13) for cells in (4, 14, 48)), 4, "simplex", 0.75
+)
 
 
 @dataclass
@@ -50,7 +52,8 @@ class Parts:
     @staticmethod
     def of(rows: Any) -> Parts:
         """The two halves of ``Solution.rows``."""
-        rows, channels = list(rows), len(rows) // 2
+        channels = len(rows) // 2
+        rows = list(rows)
         return Parts(mi.Spectrum(rows[:channels]), mi.Spectrum(rows[channels:]))
 
     def total(self) -> mi.Spectrum:
@@ -70,27 +73,36 @@ def tint(query: Query) -> mi.Spectrum:
     return query.albedo + COAT_ALBEDO * query.glossy
 
 
-def edge_levels(resolution: int, table_size: int) -> list[Level]:
+def edge_levels(resolution: int, table_size: int) -> list[GridLevel]:
     """A level for each axis, with cells that are thin along that axis only.
 
     Along a straight shadow edge, such a cell collects many more training points than a small cube.
     """
-    thin, wide = resolution, resolution / EDGE_ASPECT
+    thin = resolution
+    wide = resolution / EDGE_ASPECT
     shapes = (thin, wide, wide), (wide, thin, wide), (wide, wide, thin)
-    return [Level(shape, min(table_size, LARGEST_EDGE_TABLE)) for shape in shapes if resolution]
+    return [GridLevel(shape, min(table_size, LARGEST_EDGE_TABLE)) for shape in shapes if resolution]
 
 
 def radiance_field(architecture: Architecture, channels: int) -> Field:
-    a = architecture
-    resolutions = [a.base_resolution * a.level_scale**level for level in range(a.levels)]
-    resolutions += [resolution for _, resolution in REFLECTION_LEVELS[: a.reflection_levels]]
-    levels = [Level.cubic(resolution, 2**a.log2_table_size) for resolution in resolutions]
-    levels += edge_levels(a.edge_resolution, 2**a.log2_table_size)
-    grid = HashGrid(tuple(levels), a.features, a.interpolation, a.normal_offset)
+    table_size = 2**architecture.log2_table_size
+    growth = [architecture.level_scale**level for level in range(architecture.levels)]
+    resolutions = [architecture.base_resolution * factor for factor in growth]
+    resolutions += [cells for _, cells in REFLECTION_LEVELS[: architecture.reflection_levels]]
+    levels = [GridLevel.cubic(resolution, table_size) for resolution in resolutions]
+    levels += edge_levels(architecture.edge_resolution, table_size)
+    grid = HashGrid(
+        levels=tuple(levels),
+        features=architecture.features,
+        interpolation=architecture.interpolation,
+        normal_offset=architecture.normal_offset,
+    )
     # Beside the grid's features, the MLP takes the normal and the ``inputs`` of ``radiance``.
-    inputs, outputs = (6, 3 * channels) if a.head == "factored" else (6 + channels, channels)
-    sizes = (grid.output_size + 3 + inputs, *[a.width] * a.hidden_layers, outputs)
-    return Field("radiance", grid, sizes, a.leak)
+    is_factored = architecture.head == "factored"
+    inputs = grid.output_size + 3 + (6 if is_factored else 6 + channels)
+    hidden = [architecture.width] * architecture.hidden_layers
+    outputs = 3 * channels if is_factored else channels
+    return Field("radiance", grid, (inputs, *hidden, outputs), architecture.leak)
 
 
 def guide_field(architecture: Architecture) -> Field:
@@ -112,7 +124,8 @@ def initial_weights(architecture: Architecture, channels: int, seed: int) -> dic
         # Start flat, below the scene's typical radiance, with little of it in the glossy parts.
         last = weights[f"radiance.layer{architecture.hidden_layers}"]
         last *= 0.1
-        last[:channels, -1], last[channels:, -1] = -1, -3
+        last[:channels, -1] = -1
+        last[channels:, -1] = -3
         weights[GAIN] = np.zeros(gain_count(channels), np.float32)
     if architecture.guiding:
         # Start with one broad lobe towards each corner of a cube.
@@ -134,12 +147,27 @@ def radiance(
     channels: Channels,
     query: Query,
     active: mi.Bool,
-    how: Evaluation,
+    evaluation: Evaluation,
 ) -> Parts:
-    """L_θ of Cho and Cho (2024): what the surface's non-delta lobes scatter towards the viewer."""
-    count, factored = channel_count(), architecture.head == "factored"
+    """L_θ of Cho and Cho (2024): what the surface's non-delta lobes scatter towards the viewer.
+
+    With the factored head, the MLP gives three colours d, c and s, and
+
+        smooth = gain (albedo d + COAT_ALBEDO glossy c),    sharp = gain tint s.
+
+    Args:
+        architecture: The sizes of the grid and of the MLP.
+        weights: Their parameters, by name.
+        channels: Turns the stored channels into those that a path carries.
+        query: The points, in the grid's coordinates.
+        active: The lanes that need a value.
+        evaluation: How the MLP runs.
+    """
+    count = channel_count()
+    factored = architecture.head == "factored"
     field = radiance_field(architecture, count)
-    position, cosine = query.position, dr.dot(query.direction, query.normal)
+    position = query.position
+    cosine = dr.dot(query.direction, query.normal)
     mirrored = 2 * cosine * query.normal - query.direction
     lookups = [(position, active)] * architecture.levels
     for reach, _ in REFLECTION_LEVELS[: architecture.reflection_levels]:
@@ -150,7 +178,7 @@ def radiance(
     else:
         inputs = [*position, *query.direction, *channels.as_inputs(query.albedo)]
 
-    raw = field(weights, lookups, query, inputs, active, how)
+    raw = field(weights, lookups, query, inputs, active, evaluation)
     colours = [
         channels.expand(raw[i : i + count], query.wavelengths) for i in range(0, len(raw), count)
     ]
@@ -165,10 +193,14 @@ def radiance(
 
 
 def guide(
-    architecture: Architecture, weights: Weights, query: Query, active: mi.Bool, how: Evaluation
+    architecture: Architecture,
+    weights: Weights,
+    query: Query,
+    active: mi.Bool,
+    evaluation: Evaluation,
 ) -> Mixture:
     """The guiding density V: the directions from which the scattered light arrives."""
     lookups = [(query.position, active)] * len(GUIDE_GRID.levels)
     inputs = [*(4 * query.position)]  # scaled to about the range of the other inputs
-    outputs = guide_field(architecture)(weights, lookups, query, inputs, active, how)
+    outputs = guide_field(architecture)(weights, lookups, query, inputs, active, evaluation)
     return Mixture.from_outputs(outputs)

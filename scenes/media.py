@@ -57,22 +57,12 @@ def require_supported_sensor(graph: Node, sensor: mi.Sensor) -> None:
         )
 
 
-def require_supported_scene(graph: Node, knows_media: bool) -> None:
+def warn_about_media(graph: Node) -> None:
     if _varies_in_homogeneous_medium(graph, "sigma_t"):
         warn(
             "The 'sigma_t' of a homogeneous medium varies in space, which Mitsuba does not define. "
             "Each ray takes its value at its origin. Make the medium 'heterogeneous'."
         )
-    # Caches of formats 1 to 3 were trained without the scene's media.
-    if knows_media or not objects_of(graph, mi.Medium):
-        return
-    remedy = "Train it again, for example with 'neural-radiosity train SCENE --start-from OLD'."
-    if scatters(graph):
-        raise NeuralRadiosityError(f"The cache was trained without the scene's media. {remedy}")
-    warn(
-        "The cache is from a release that ignored absorbing media, so the scene's glass "
-        f"keeps no tint. {remedy}"
-    )
 
 
 def phase_volumes(graph: Node) -> list[mi.Volume]:

@@ -58,7 +58,8 @@ class SceneState:
             flat = value.array if dr.is_tensor_v(value) else value
             self._baked.append(dr.shape(value))
             if dr.width(flat) > LONGEST_BY_VALUE:
-                self._held.append(detached := dr.detach(dr.copy(value)))
+                detached = dr.detach(dr.copy(value))
+                self._held.append(detached)
                 return variable_indices(detached)
             numbers = np.array(dr.copy(value))  # reading it in place would end its being a constant
             self._baked.append(numbers.any())  # principled switches off lobes of weight zero

@@ -255,11 +255,11 @@ def test_the_viewer_s_controls_set_colours_and_strengths():
         room(wall=None, floor=None, sky={"type": "constant", "radiance": rgb(1, 2, 3)})
     )
     before = path_traced(scene, 16)
-    lamps, materials = vars(Controls(read_graph(scene))).values()
-    for lamp in lamps:
+    controls = Controls(read_graph(scene))
+    for lamp in controls.lamps:
         lamp.set(2)
     assert np.allclose(path_traced(scene, 16), 2 * before, rtol=1e-3, atol=1e-4)
-    (ball,) = (each for each in materials if each.name == "ball")
+    (ball,) = (each for each in controls.materials if each.name == "ball")
     assert ball.initial() == pytest.approx((218, 149, 124), abs=2)
     ball.set((30, 200, 90))
     assert Controls(read_graph(scene)).materials[0].initial() == pytest.approx(

@@ -8,8 +8,9 @@ import numpy as np
 
 from neural_radiosity.base.arrays import take
 from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.fields import GridBounds
 from neural_radiosity.transport.samples import Samples
-from neural_radiosity.transport.solution import GridBounds
+from neural_radiosity.transport.walks.diffuse import diffuse_direction
 from neural_radiosity.transport.walks.points import surface_record
 from neural_radiosity.transport.walks.starting_rays import Rays
 
@@ -26,7 +27,8 @@ def robust_bounds(points: np.ndarray) -> tuple[np.ndarray, float]:
     # At most twice as far as 60% of the points reach, so that a vast ground plane is left out.
     reach = 2 * np.quantile(np.abs(points - median).max(axis=1), 0.6)
     low, high = np.quantile(points, [0.005, 0.995], axis=0)
-    low, high = np.maximum(low, median - reach), np.minimum(high, median + reach)
+    low = np.maximum(low, median - reach)
+    high = np.minimum(high, median + reach)
     return (low + high) / 2, float((high - low).max() / 2) or 1.0
 
 
@@ -59,14 +61,16 @@ def grid_bounds(scene: mi.Scene, starts: Rays, aligned: bool) -> GridBounds:
     If ``aligned``, its axes follow the scene's walls.
     """
     lane = dr.arange(mi.UInt32, BOUNDS_RAYS)
-    rays, samples = take(starts, lane), Samples.grouped(mi.UInt32(0), lane)
-    ray, hits = mi.Ray3f(rays.origin, rays.direction), []
+    rays = take(starts, lane)
+    samples = Samples.grouped(mi.UInt32(0), lane)
+    ray = mi.Ray3f(rays.origin, rays.direction)
+    hits = []
     intersect = SceneContext(scene).frozen(_intersect)
     for depth in range(2):
-        dr.make_opaque(ray, direction_sample := samples.square(depth))
+        bounce_samples = samples.fork(dr.opaque(mi.UInt32, depth))
+        dr.make_opaque(ray)
         si = intersect(ray)
-        outward = mi.warp.square_to_cosine_hemisphere(direction_sample)
-        ray = si.spawn_ray(si.to_world(dr.mulsign(outward, si.wi.z)))
+        ray = si.spawn_ray(diffuse_direction(si, bounce_samples))
         position = dr.select(si.is_valid(), si.p, dr.nan)
         ray.o = dr.select(si.is_valid(), ray.o, 0)
         dr.eval(ray, position, si.n)
@@ -79,6 +83,10 @@ def grid_bounds(scene: mi.Scene, starts: Rays, aligned: bool) -> GridBounds:
         points, normals = np.hsplit(np.vstack([rows[mutual] for rows in hits]), 2)
     axes = wall_axes(normals) if aligned else np.eye(3)
     center, radius = robust_bounds(points @ axes.T)
-    center, axes = mi.Point3f((center @ axes).tolist()), mi.Matrix3f(axes.tolist())
-    dr.make_opaque(bounds := GridBounds(center, axes, mi.Float(radius)))
+    bounds = GridBounds(
+        center=mi.Point3f((center @ axes).tolist()),
+        axes=mi.Matrix3f(axes.tolist()),
+        radius=mi.Float(radius),
+    )
+    dr.make_opaque(bounds)
     return bounds

@@ -15,7 +15,8 @@ def image_errors(image: np.ndarray, reference: np.ndarray) -> dict[str, float]:
     ``reference`` is one image or a stack of two independent ones, A and B. With two, the mean of
     (x - A)(x - B) is the squared error without the reference's own noise.
     """
-    image, reference = np.asarray(image, np.float64), np.asarray(reference, np.float64)
+    image = np.asarray(image, np.float64)
+    reference = np.asarray(reference, np.float64)
     stacked = reference.ndim == 4 and len(reference) == 2
     if image.ndim != 3 or reference.shape[stacked:] != image.shape:
         raise NeuralRadiosityError(

@@ -14,20 +14,22 @@ from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.frozen import FrozenFunction
 from neural_radiosity.base.internals import AdjustedAdam, LossScaler, moments, set_moments
 from neural_radiosity.nn.channels import channel_count
-from neural_radiosity.nn.field import Weights, as_weights
-from neural_radiosity.nn.grid import HashGrid, Level
+from neural_radiosity.nn.field import Weights
+from neural_radiosity.nn.grid import GridLevel, HashGrid
 from neural_radiosity.nn.networks import GAIN, radiance_field
 
 from .settings import Settings
 
-# Learning rates beside Muon, as multiples of the last layer's.
-MUON_RATE, GRID_RATE = 3.0, 2.0
+# With the optimiser "muon", these multiply the learning rate of the hidden layers and of the grid.
+MUON_RATE = 3.0
+GRID_RATE = 2.0
 
-
-FINE_RESOLUTION = 30  # cells across the scene; coarser ones get enough points to average noise
-# Noise in long, thin cells shows as streaks, which are more visible than blotches.
+# Levels with fewer cells across the scene get enough points to average their noise, and are not
+# pulled towards zero.
+FINE_RESOLUTION = 30
+# Edge levels are pulled this much harder, since their noise shows as streaks.
 EDGE_PULL = 2.0
-# The pull is never stronger than after this many steps.
+# The pull falls as 1 / sqrt(step) from this step on, and is constant before it.
 SETTLING_STEPS = 400
 
 
@@ -36,7 +38,7 @@ def soft_threshold(value: mi.Float, amount: mi.Float) -> mi.Float:
     return value - dr.clip(value, -amount, amount)
 
 
-def relative_pull(level: Level) -> float:
+def relative_pull(level: GridLevel) -> float:
     if max(level.resolution) < FINE_RESOLUTION:
         return 0.0
     return 1.0 if min(level.resolution) == max(level.resolution) else EDGE_PULL
@@ -54,7 +56,8 @@ class SparseAdam(AdjustedAdam):
         self.pulls = [(span.start, sparsity * relative_pull(level)) for level, span in grid.spans()]
 
     def adjust(self, value: mi.Float, rate: mi.Float, steps: mi.UInt32) -> mi.Float:
-        index, pull = dr.arange(mi.UInt32, len(value)), mi.Float(0)
+        index = dr.arange(mi.UInt32, len(value))
+        pull = mi.Float(0)
         for start, level_pull in self.pulls:
             pull = dr.select(index >= start, level_pull, pull)
         pull *= rate * dr.rsqrt(dr.maximum(mi.Float(steps), SETTLING_STEPS))
@@ -162,12 +165,17 @@ class Optimizer:
         factors = (dr.opaque(mi.Float, factor) for factor in (rate, gain_rate, blend))
         self.average = self._update(learning, gradients, self.average, *factors)
 
-    def shift(self, key: str, change: np.ndarray) -> None:
-        """Add to a weight and to its average."""
-        state, average = self.state(), self.average[key]
-        value = np.array(state[f"{key}/value"]) + np.float32(change)
-        shifted = as_weights({key: np.array(average) + np.float32(change)})
-        self.restore(state | {f"{key}/value": value}, self.average | shifted)
+    def set_gain(self, gain: mi.TensorXf) -> None:
+        """Move the overall gain, and its average, so that the average becomes ``gain``."""
+        state = self.state()
+        change = np.array(gain) - np.array(self.average[GAIN])
+        value = np.array(state[f"{GAIN}/value"]) + change
+        self.restore(state | {f"{GAIN}/value": value}, self.average | {GAIN: gain})
+
+    def fits(self, state: Mapping[str, np.ndarray]) -> bool:
+        """Whether ``restore`` can take this state."""
+        sizes = {key: len(value) for key, value in self.state().items()}
+        return sizes == {key: value.size for key, value in state.items()}
 
     def state(self) -> dict[str, mi.Float]:
         """All that a resumed run needs besides the averaged weights."""

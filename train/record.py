@@ -16,7 +16,7 @@ from neural_radiosity.base.errors import warn
 from .settings import Settings
 
 COUNTERS = ("steps", "seconds", "setup_seconds", "dropped_samples", "recoveries")
-LONGEST_SETUP = 0.8  # of a time budget; more gets a warning
+LONGEST_SETUP = 0.8  # the share of a time budget from which the set-up causes a warning
 
 
 class Record:
@@ -24,15 +24,24 @@ class Record:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        known = {
+        self.is_finished = False  # whether the budget counts as spent, whatever the counters say
+        self.entries: dict[str, Any] = {
             "settings": settings.record(),
             "mitsuba": mi.__version__,
             "backend": backend_name(),
+            "brightness": None,
+            "light_held": 1.0,
+            "interrupted": False,
+            "edits": {},
+            **dict.fromkeys(COUNTERS, 0),
         }
-        self.entries: dict[str, Any] = known | {"brightness": None} | dict.fromkeys(COUNTERS, 0)
 
-    def carry_on(self, earlier: dict[str, Any]) -> None:
-        self.entries |= {name: earlier.get(name, 0) for name in COUNTERS}
+    def carry_on(self, earlier: dict[str, Any], is_finished: bool) -> None:
+        self.entries |= {name: earlier[name] for name in COUNTERS}
+        self.is_finished = is_finished
+        if is_finished:
+            kept = ("settings", "brightness", "light_held")
+            self.entries |= {name: earlier[name] for name in kept}
 
     @property
     def steps(self) -> int:
@@ -44,6 +53,8 @@ class Record:
 
     @property
     def progress(self) -> float:
+        if self.is_finished:
+            return 1.0
         by_steps = self.steps / (self.settings.steps or math.inf)
         # Set-up and the first step, which compiles, are no part of the schedule.
         setup = self.entries["setup_seconds"]
@@ -68,7 +79,8 @@ class Record:
             self._end_setup()
 
     def _end_setup(self) -> None:
-        setup, budget = self.seconds, self.settings.time or math.inf
+        setup = self.seconds
+        budget = self.settings.time or math.inf
         self.entries["setup_seconds"] = setup
         if setup > LONGEST_SETUP * budget and self.settings.steps != 1:
             warn(

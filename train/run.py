@@ -1,4 +1,4 @@
-"""Runs a trainer to its end, with checkpoints, and reads the file of a run to resume it."""
+"""Runs a trainer to its end, with checkpoints."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
 from typing import Any, Protocol
@@ -19,14 +18,15 @@ from tqdm import tqdm
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike, WriteError, require_writable
-from neural_radiosity.cache.file import read_archive, write_archive
-from neural_radiosity.cache.radiance_cache import RadianceCache, from_archive, to_archive
+from neural_radiosity.cache.file import write_archive
+from neural_radiosity.cache.radiance_cache import RadianceCache, to_archive
 
 from .optimizer import Optimizer
 from .record import Record
-from .settings import Settings, override
 
-FIRST_CHECKPOINT_SECONDS, LONGEST_CHECKPOINT_SECONDS = 2.0, 15.0  # the interval doubles
+# The time between checkpoints doubles from the first to the longest.
+FIRST_CHECKPOINT_SECONDS = 2.0
+LONGEST_CHECKPOINT_SECONDS = 15.0
 
 
 class Run(Protocol):
@@ -132,38 +132,3 @@ def save_run(path: PathLike, cache: RadianceCache, optimizer: Optimizer, done: b
     archive.header["training"] = cache.training | {"interrupted": not done}
     archive.arrays |= {f"optimizer/{key}": np.array(x) for key, x in optimizer.state().items()}
     write_archive(path, archive)
-
-
-@dataclass
-class SavedRun:
-    path: PathLike
-    cache: RadianceCache
-    state: dict[str, np.ndarray]
-
-    @staticmethod
-    def load(path: PathLike) -> SavedRun:
-        archive = read_archive(path)
-        run = SavedRun(path, from_archive(archive, path), archive.group("optimizer"))
-        if not run.state:
-            raise run._unusable()
-        return run
-
-    def settings(self, changes: dict[str, Any]) -> Settings:
-        earlier = self.cache.training["settings"]
-        if str(earlier.get("loss")).startswith("custom:") and "loss" not in changes:
-            raise NeuralRadiosityError(
-                f"'{self.path}' was trained with a custom loss: pass it again."
-            )
-        return override(earlier, changes)
-
-    def restore(self, optimizer: Optimizer) -> None:
-        expected = {key: len(value) for key, value in optimizer.state().items()}
-        if {key: value.size for key, value in self.state.items()} != expected:
-            raise self._unusable()
-        optimizer.restore(self.state, self.cache.solution.weights)
-
-    def _unusable(self) -> NeuralRadiosityError:
-        return NeuralRadiosityError(
-            f"'{self.path}' holds no usable optimiser state, so its run cannot be resumed. "
-            "Fine-tune it instead, with --start-from or start_from=."
-        )

@@ -5,34 +5,24 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import drjit as dr
-import mitsuba as mi
-
+from .aids import Restraints
 from .settings import Settings
 
 WARM_UP_STEPS = 20  # in which Adam's moments settle
 FINAL_RATE = 0.02  # of the peak
-WHITE_DAMPING, DAMPED_UNTIL = 0.3, 0.8  # at the start, and the progress at which it is gone
-FIRST_TARGET_LIMIT, STEPS_PER_TARGET_LIMIT = 4, 50  # it rises by 1 in so many steps
+# at the start, and the progress at which it is gone
+WHITE_DAMPING = 0.3
+DAMPED_UNTIL = 0.8
+# it rises by 1 in so many steps
+FIRST_TARGET_LIMIT = 4
+STEPS_PER_TARGET_LIMIT = 50
 # Walks are aimed early, since details take the most points, and then seldom, since it costs rays.
-EARLY_AIMS, AIMING_STEPS = (50, 160), 400
-FIRST_GAIN_RATE, LAST_GAIN_RATE, GAIN_STEPS = 0.1, 0.03, 120  # see ``gain_rate``
-
-
-@dataclass
-class Restraints:
-    """Two biases that steady the start of a run, and that have faded by its end."""
-
-    # A target may be this many times the cache's value. At first, brightly lit places are off by
-    # orders of magnitude, and their gradients would drown all others.
-    target_limit: float
-    # The share of light that pure white absorbs. In a white cavity, such as the inside of a sofa,
-    # any radiance nearly solves the equation, and whatever leaks in would stay.
-    white_damping: float
-
-    def opaque(self) -> Restraints:
-        """As Dr.Jit variables, so that new values need no new recording."""
-        return Restraints(*(dr.opaque(mi.Float, value) for value in vars(self).values()))
+EARLY_AIMS = (50, 160)
+AIMING_STEPS = 400
+# see ``gain_rate``
+FIRST_GAIN_RATE = 0.1
+LAST_GAIN_RATE = 0.03
+GAIN_STEPS = 120
 
 
 def decay(progress: float) -> float:
@@ -78,12 +68,12 @@ def at(settings: Settings, step: int, progress: float) -> Stage:
     guided = settings.guiding and step >= settings.guide_start
     guide_learns = guided and step < (settings.guide_stop or math.inf)
     return Stage(
-        learning_rate(settings, step, progress),
-        gain_rate(step),
-        1 / max(1, settings.averaging * step),
-        restraints(settings, step, progress),
-        guided,
-        ["radiance", "guide"] if guide_learns else ["radiance"],
+        learning_rate=learning_rate(settings, step, progress),
+        gain_rate=gain_rate(step),
+        blend=1 / max(1, settings.averaging * step),
+        restraints=restraints(settings, step, progress),
+        guided=guided,
+        learning=["radiance", "guide"] if guide_learns else ["radiance"],
     )
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import mitsuba as mi
 
 from neural_radiosity.base import backend
+from neural_radiosity.base.arrays import fields_of
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.cache.file import MAX_ARRAY_BYTES
 from neural_radiosity.nn.architecture import Architecture, check_options, option
@@ -39,7 +40,8 @@ LONG_RUN = FULL_RUN | {
     "width": 40,
     "wide_lobe_factor": 24.0,
 }
-# The default preset, by the least time of the budget, and the steps that two cores take in it.
+# The least seconds and steps from which the default preset has each of those. Two cores take about
+# so many steps in that time.
 GROWTH = ((300.0, 5000, LONG_RUN), (40.0, 500, FULL_RUN))
 GPU_BATCH_SIZE = 2**14  # the paper's; a smaller step would spend a GPU's time on kernel launches
 
@@ -122,7 +124,7 @@ class Settings(Architecture):
 
     def record(self) -> dict[str, Any]:
         """The settings as JSON values."""
-        values = dict(vars(self))
+        values = dict(fields_of(self))
         if callable(self.loss):
             values["loss"] = f"custom:{getattr(self.loss, '__name__', type(self.loss).__name__)}"
         return values
@@ -189,7 +191,8 @@ def preset_values(preset: str, options: dict[str, Any]) -> dict[str, Any]:
     budget = override({}, {name: options.get(name) for name in ("time", "steps")})
     if preset != "default":
         return PRESETS[preset]
-    time, steps = budget.time or math.inf, budget.steps or math.inf
+    time = budget.time or math.inf
+    steps = budget.steps or math.inf
     grown = next(
         (values for *least, values in GROWTH if time >= least[0] and steps >= least[1]), {}
     )

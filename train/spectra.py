@@ -20,10 +20,12 @@ def _lamp_spectrum(scene: mi.Scene, rays: Rays, low: float, high: float) -> np.n
     if not scene.emitters():
         return np.ones(BINS)
     lane = dr.arange(mi.UInt32, POINTS * BINS // 4)
-    point, first = lane // (BINS // 4), lane % (BINS // 4) * 4
+    point = lane // (BINS // 4)
+    first = lane % (BINS // 4) * 4
     rays = take(rays, dr.arange(mi.UInt32, POINTS))
     hit = scene.ray_intersect_preliminary(mi.Ray3f(rays.origin, rays.direction))
-    dr.eval(position := rays.origin + rays.direction * dr.select(hit.is_valid(), hit.t, 0))
+    position = rays.origin + rays.direction * dr.select(hit.is_valid(), hit.t, 0)
+    dr.eval(position)
     centres = own_copy(np.linspace(low, high, 2 * BINS + 1)[1::2])
     receiver = dr.zeros(mi.Interaction3f)
     receiver.p = take(position, point)
@@ -46,11 +48,14 @@ def choose_channels(
     if not mi.is_spectral:
         return Channels()
     if isinstance(old, SpectralChannels):
-        low, high, attention = old.low, old.high, np.array(old.attention, float)
+        low = old.low
+        high = old.high
+        sensor_density = np.array(old.sensor_density, float)
     else:
         plain = mi.load_dict({"type": "perspective"})
         seen = [np.ravel(sensor_wavelengths(each)[0]) for each in (plain, *sensors)]
-        low, high = float(min(VISIBLE[0], np.min(seen))), float(max(VISIBLE[1], np.max(seen)))
+        low = float(min(VISIBLE[0], np.min(seen)))
+        high = float(max(VISIBLE[1], np.max(seen)))
         counts = np.histogram(seen, BINS // 16, (low, high))[0]
-        attention = np.repeat(counts + 0.02 * counts.mean(), 16)
-    return SpectralChannels.of(low, high, _lamp_spectrum(scene, rays, low, high), attention)
+        sensor_density = np.repeat(counts + 0.02 * counts.mean(), 16)
+    return SpectralChannels.of(low, high, _lamp_spectrum(scene, rays, low, high), sensor_density)

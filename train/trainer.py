@@ -11,22 +11,19 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.backend import require_usable_variant
-from neural_radiosity.base.errors import warn
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike
 from neural_radiosity.cache.radiance_cache import RadianceCache
 from neural_radiosity.scenes.snapshot import SceneSnapshot
-from neural_radiosity.transport.solution import Solution
 
 from . import schedule
 from .edits.follower import EditFollower
 from .optimizer import Optimizer
-from .run import SavedRun, run_to_end, save_run
-from .setup import Setup, choose_settings
+from .run import run_to_end, save_run
+from .setup import Setup
+from .start import Start, no_optimizer_state
 from .step import Batch, Objective, Statistics, step_gradient
 from .watchdog import Watchdog
-
-# Runs after each step, and returns the solution to go on with.
-Hook = Callable[[Solution, Statistics], Solution]
 
 
 class Trainer:
@@ -42,28 +39,41 @@ class Trainer:
 
     def __init__(
         self,
-        scene: mi.Scene | SceneSnapshot | Setup,
+        scene: mi.Scene | SceneSnapshot,
         *,
         preset: str = "default",
-        start_from: RadianceCache | PathLike | None = None,
+        start_from: RadianceCache | PathLike | Start | None = None,
         sensors: Sequence[mi.Sensor] | None = None,
         **settings: Any,
     ) -> None:
         require_usable_variant()
         began = perf_counter()
-        if not isinstance(setup := scene, Setup):
-            snapshot, old = SceneSnapshot.of(scene), start_from
-            old = old if isinstance(old, RadianceCache | None) else RadianceCache.load(old)
-            setup = Setup(snapshot, choose_settings(snapshot, preset, settings, old), sensors, old)
-        self._setup, self._batch = setup, Batch.of(setup.settings)
-        self.settings, self.record, self.context = setup.settings, setup.record, setup.context
+        snapshot = SceneSnapshot.of(scene)
+        if isinstance(start_from, PathLike):
+            start_from = RadianceCache.load(start_from)
+        if isinstance(start_from, Start):
+            start = start_from
+        else:
+            start = Start.new(snapshot, preset, settings, start_from)
+        is_stale = start.continues and start.cache and start.cache._differences(snapshot)
+
+        setup = Setup(snapshot, start, sensors)
+        self._setup = setup
+        self._batch = Batch.of(setup.settings)
+        self.settings = setup.settings
+        self.record = setup.record
+        self.context = setup.context
         self.cache = RadianceCache(
-            setup.initial, setup.fingerprint, self.record.entries, "in memory"
+            setup.initial, snapshot.fingerprint, self.record.entries, "in memory"
         )
         self._optimizer = Optimizer(self.settings, setup.initial.weights)
-        self._follower = EditFollower(setup, self._optimizer)
-        if setup.is_stale:
-            self.cache.solution = self._follower.notice_unknown_edit(setup.initial)
+        if start.cache is not None and start.continues:
+            self._restore_optimizer(start.cache, required=not start.is_finished)
+        self._follower = EditFollower(setup, self._optimizer, snapshot)
+        if is_stale:
+            self.cache.solution = self._follower.notice_unknown_edit(snapshot, setup.initial)
+        else:
+            self._follower.calibrate(setup.initial)
         self._dark = self.cache.solution.unit[0] == 0  # kept, as reading it waits for the device
         self._watchdog = Watchdog(self._optimizer, setup)
         self.record.spend(perf_counter() - began)
@@ -73,27 +83,34 @@ class Trainer:
         """Take one optimiser step, update ``cache``, and return the loss."""
         if self._dark:
             return 0.0
-        optimizer, follower = self._optimizer, self._follower
-        stage = schedule.at(self.settings, self.steps, self.record.progress)
-        stage = follower.catch_up.adjust(stage, self._setup)
         with self.record.timing(), dr.resume_grad(), dr.isolate_grad():  # mi.render suspends them
-            scales = {network: optimizer.loss_scale(network) for network in stage.learning}
-            limits, depth = stage.restraints.opaque(), self._setup.reference.target_depth
-            objective = Objective(limits, follower.balance, scales, stage.guided, depth)
-            current = self.cache.solution.with_weights(optimizer.weights())
-            gradients, sums = step_gradient(self._setup, current, self._batch, objective)
-            rate = stage.learning_rate * self._watchdog.rate_factor
-            optimizer.step(gradients, rate, stage.gain_rate, stage.blend)
-            statistics = Statistics.of(sums)
+            statistics = self._descend()
         self.record.count_step(statistics.dropped)
 
-        solution = self.cache.solution.with_weights(optimizer.average)
-        hooks: list[Hook] = [self._watchdog.after_step, follower.after_step]
         with self.record.timing(), dr.suspend_grad():
-            for hook in (*hooks, self._trace_photons, self._aim_walks):
-                solution = hook(solution, statistics)
-        self.cache.solution = solution
+            self._watchdog.after_step(statistics)
+            solution = self.cache.solution.with_weights(self._optimizer.average)
+            self._follower.after_step(solution)
+            self.cache.solution = self._setup.photons.refine(solution, self.progress)
+            if schedule.aims_walks(self.steps) and not self.done and not self._follower.is_focused:
+                self._setup.sampler.aim(self.context, self.cache.solution)
         return statistics.loss
+
+    def _descend(self) -> Statistics:
+        optimizer = self._optimizer
+        stage = schedule.at(self.settings, self.steps, self.record.progress)
+        stage = self._follower.round.adjust(stage, self.settings, self.steps)
+        objective = Objective(
+            restraints=stage.restraints.opaque(),
+            scales={network: optimizer.loss_scale(network) for network in stage.learning},
+            guided=stage.guided,
+            depth=self._setup.reference.target_depth,
+        )
+        current = self.cache.solution.with_weights(optimizer.weights())
+        gradients, sums = step_gradient(self._setup, current, self._batch, objective)
+        rate = stage.learning_rate * self._watchdog.rate_factor
+        optimizer.step(gradients, rate, stage.gain_rate, stage.blend)
+        return Statistics.of(sums)
 
     def follow(
         self,
@@ -106,27 +123,46 @@ class Trainer:
 
         ``steps`` and ``time`` bound the work. Later calls, or ``step``, do the rest.
         """
-        deadline, follower = perf_counter() + (math.inf if time is None else time), self._follower
-        snapshot, solution = follower.snapshot(scene), self.cache.solution
-        self.context.update(snapshot)
-        if follower.is_edited(snapshot):
-            self.cache.solution = follower.notice(snapshot, solution)
-            self.cache.fingerprint, self._dark = (
-                snapshot.fingerprint,
-                self.cache.solution.unit[0] == 0,
-            )
-            if self.cache.solution.weights is not solution.weights:  # earlier weights no longer fit
-                self._watchdog.take_snapshot()
-            if self.cache.solution.photon_map is not solution.photon_map:
-                self._plan_photons()
+        deadline = perf_counter() + (math.inf if time is None else time)
         last_step = self.steps + (math.inf if steps is None else steps)
+        self._notice_edits(SceneSnapshot.of(scene, self._follower.digests))
         while self._is_behind and self.steps < last_step:
             self.step()
             if perf_counter() > deadline:
                 break
-        if not self._is_behind and self.done and follower.take_validation_request():
+        if not self._is_behind and self.done and self._follower.take_validation_request():
             self._setup.validate(self._finite_cache())
         return not self._is_behind
+
+    def _notice_edits(self, snapshot: SceneSnapshot) -> None:
+        if not self._has_scene_of(snapshot):
+            raise NeuralRadiosityError(
+                "A trainer follows edits of its own scene only. For another, make a new one: "
+                "Trainer(scene, start_from=trainer.cache)."
+            )
+        before = self.cache.solution
+        self.context.represent(before.representation)
+        self.context.update(snapshot)
+        if snapshot.state.same_as(self._follower.digests.state):
+            return
+        with dr.suspend_grad():
+            after = self._follower.notice(snapshot, before)
+        self.cache.solution = after
+        self.cache.fingerprint = snapshot.fingerprint
+        self._dark = after.unit[0] == 0
+        if after.weights is not before.weights:  # the watchdog's earlier ones no longer fit
+            self._watchdog.take_snapshot()
+        if after.photon_map is not before.photon_map:
+            self._plan_photons()
+
+    def _has_scene_of(self, snapshot: SceneSnapshot) -> bool:
+        return snapshot.state.same_objects(self._follower.digests.state)
+
+    def _restore_optimizer(self, cache: RadianceCache, required: bool) -> None:
+        if self._optimizer.fits(cache.optimizer_state):
+            self._optimizer.restore(cache.optimizer_state, cache.solution.weights)
+        elif required:
+            raise no_optimizer_state(cache)
 
     def run(
         self,
@@ -162,13 +198,11 @@ class Trainer:
         **settings: Any,
     ) -> Trainer:
         """Go on with the run that ``Trainer.save`` wrote. A new budget counts from its start."""
-        run, snapshot = SavedRun.load(path), SceneSnapshot.of(scene)
-        run.cache.check(snapshot)
-        chosen = choose_settings(snapshot, "default", vars(run.settings(settings)), run.cache)
-        trainer = Trainer(Setup(snapshot, chosen, sensors, old=run.cache, continues=True))
-        run.restore(trainer._optimizer)
-        trainer._watchdog.take_snapshot()
-        return trainer
+        cache = RadianceCache.load(path)
+        start = Start.resumed(cache, settings)
+        snapshot = SceneSnapshot.of(scene)
+        cache.check(snapshot)
+        return Trainer(snapshot, start_from=start, sensors=sensors)
 
     @property
     def steps(self) -> int:
@@ -183,7 +217,7 @@ class Trainer:
     @property
     def progress(self) -> float:
         """The share of the budget that is spent, from 0 to 1."""
-        return 1.0 if self._dark else min(self.record.progress, self._follower.catch_up.progress)
+        return 1.0 if self._dark else min(self.record.progress, self._follower.round.progress)
 
     @property
     def done(self) -> bool:
@@ -193,28 +227,22 @@ class Trainer:
     @property
     def far_behind(self) -> bool:
         """Whether much of a large edit has yet to be followed."""
-        return self._follower.catch_up.far_behind and not self._dark
+        return self._follower.round.far_behind and not self._dark
 
     @property
     def _is_behind(self) -> bool:
-        return self._follower.catch_up.owed > 0 and not self._dark
-
-    def _aim_walks(self, solution: Solution, _: Statistics) -> Solution:
-        if schedule.aims_walks(self.steps) and not self.done and self._follower.region is None:
-            self._setup.sampler.aim(self.context, solution)
-        return solution
-
-    def _trace_photons(self, solution: Solution, _: Statistics) -> Solution:
-        return self._setup.photons.refine(solution, self.progress)
+        return self._follower.round.owed > 0 and not self._dark
 
     def _plan_photons(self) -> None:
         """Give photons their share of what is left of the budget, or of the catching up."""
-        settings, left, photons = self.settings, 1 - self.record.progress, self._setup.photons
+        settings = self.settings
+        photons = self._setup.photons
+        left = 1 - self.record.progress
         if left > 0:
             seconds = settings.time and max(settings.time - self.seconds, 1e-3)
             steps = settings.steps and math.ceil(settings.steps * left)
             photons.plan(seconds, steps, self.progress)
-        elif owed := self._follower.catch_up.owed:
+        elif owed := self._follower.round.owed:
             photons.plan(None, owed, self.progress)
 
     def _finite_cache(self) -> RadianceCache:

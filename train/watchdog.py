@@ -6,15 +6,14 @@ import math
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.nn.field import are_finite
-from neural_radiosity.transport.solution import Solution
 
 from .optimizer import Optimizer
 from .setup import Setup
 from .step import Statistics
 
-TOO_BRIGHT = 30.0  # times the path-traced mean
-TOO_DARK = 0.01  # of the right-hand side
-SETTLING_STEPS = 200  # before these, a cache may be that dark because light has yet to spread
+TOO_BRIGHT = 30.0  # a cache with this many times the path-traced mean has diverged
+TOO_DARK = 0.01  # and so has one with this share of its right-hand side
+SETTLING_STEPS = 200  # until then, a cache may be that dark because light has yet to spread
 SNAPSHOT_STEPS = 50  # between the states to which a run can return
 MAX_RECOVERIES = 3  # each at a quarter of the learning rate before
 
@@ -23,7 +22,9 @@ class Watchdog:
     """Keeps a snapshot of the optimiser, to return to."""
 
     def __init__(self, optimizer: Optimizer, setup: Setup) -> None:
-        self.optimizer, self.setup, self.record = optimizer, setup, setup.record
+        self.optimizer = optimizer
+        self.setup = setup
+        self.record = setup.record
         self.take_snapshot()
 
     @property
@@ -33,7 +34,7 @@ class Watchdog:
     def take_snapshot(self) -> None:
         self.snapshot = self.optimizer.state(), self.optimizer.average
 
-    def after_step(self, solution: Solution, seen: Statistics) -> Solution:
+    def after_step(self, seen: Statistics) -> None:
         # A geometric mean never exceeds the arithmetic one, which the reference traced.
         ceiling = math.log1p(TOO_BRIGHT * self.setup.reference.relative_mean)
         if not math.isfinite(seen.log_lhs):
@@ -45,7 +46,6 @@ class Watchdog:
         elif self.record.steps % SNAPSHOT_STEPS == 0:
             self.require_finite()
             self.take_snapshot()
-        return solution.with_weights(self.optimizer.average)
 
     def require_finite(self) -> None:
         if not are_finite(self.optimizer.average):

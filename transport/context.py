@@ -18,7 +18,7 @@ from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import SceneState
 
 from .features import SceneFeatures
-from .solution import Solution
+from .representation import Representation
 
 
 @dataclass(eq=False)
@@ -26,14 +26,11 @@ class SceneContext:
     """The first argument of every function that traces rays."""
 
     # What ``dr.freeze`` must watch. The other fields are constant for a context's recordings.
-    DRJIT_STRUCT: ClassVar = {"watched": object, "phase_volumes": list, "channels": Channels}
+    DRJIT_STRUCT: ClassVar = {"watched": object, "phase_volumes": list, "representation": object}
 
     scene: mi.Scene
-    architecture: Architecture = field(default_factory=Architecture)  # sets what counts as sharp
-    features: SceneFeatures = field(default_factory=SceneFeatures)
+    representation: Representation = field(default_factory=Representation)
     media: MediaKinds = field(default_factory=MediaKinds)
-    own_field: bool = False  # whether the solution's network is the user's
-    channels: Channels = field(default_factory=Channels)  # gives training its wavelengths
 
     def __post_init__(self) -> None:
         self.phase_volumes: list[mi.Volume] = []  # ``dr.freeze`` does not find them in the scene
@@ -43,22 +40,35 @@ class SceneContext:
         self._warned: list[str] = []
 
     @staticmethod
-    def of(snapshot: SceneSnapshot, solution: Solution) -> SceneContext:
-        context = SceneContext(snapshot.scene, solution.architecture, solution.features)
-        context.own_field, context.channels = solution.field is not None, solution.channels
+    def of(snapshot: SceneSnapshot, representation: Representation) -> SceneContext:
+        context = SceneContext(snapshot.scene, representation)
         context.update(snapshot)
         return context
 
-    def fits(self, solution: Solution) -> bool:
-        wanted = solution.architecture, solution.features, solution.field is not None
-        return (self.architecture, self.features, self.own_field) == wanted
+    @property
+    def architecture(self) -> Architecture:
+        return self.representation.architecture
+
+    @property
+    def features(self) -> SceneFeatures:
+        return self.representation.features
+
+    @property
+    def channels(self) -> Channels:
+        return self.representation.channels
+
+    def represent(self, representation: Representation) -> None:
+        """Serve solutions of this ``representation`` from now on."""
+        if not representation.same_kernels(self.representation):
+            self.invalidate()
+        self.representation = representation
 
     def frozen(self, function: Callable[..., Any], width: int = 0) -> Callable[..., Any]:
         """``function``, with this context as its first argument, recorded once and then replayed.
 
         A recording that clears memory crashes at another width. For those, name the ``width``.
         """
-        if self.own_field or not self._recordable:  # a replay would keep a field's old weights
+        if self.representation.user_defined or not self._recordable:
             return partial(function, self)
         if (function, width) not in self._frozen:
             self._frozen[function, width] = FrozenFunction(function, self._warned)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -18,9 +18,9 @@ from .surface import is_nearly_specular
 
 SHARP_LIGHT_PDF = 200.0  # an emitter that is sampled this densely casts a hard shadow
 MOST_TRACED_LIGHTS = 16  # with more, one shadow ray per sample is noisier than the cache
-SUN_SHARE = 0.05  # a sky has a sun if this share of its samples is that dense
-SMALL_LAMP = 0.25  # its side, over the scene's radius
-FAINT_LAMPS = 0.003  # of the power of all area lamps; less is left to BSDF sampling
+SUN_SHARE = 0.05  # a sky has a sun if this share of its samples has twice SHARP_LIGHT_PDF
+SMALL_LAMP = 0.25  # a lamp is small if its side is under this share of the scene's radius
+FAINT_LAMPS = 0.003  # small lamps with less than this share of all lamps' power get no photons
 # These implement eval_null_transmission(). Bump and normal maps do not, and plugins may not.
 REPORT_TRANSMISSION = {"Null", "MaskBSDF", "ThinDielectric", "BlendBSDF", "TwoSidedBRDF"}
 
@@ -37,11 +37,11 @@ class SceneFeatures:
     media: bool = False
     scattering_media: bool = False  # some medium does more than absorb
     anisotropic_media: bool = False  # some phase function is not isotropic
-    weighted_lights: bool = False  # sampling weights decide which light is sharp (formats 1 to 3)
 
 
 def _has_point_light_or_sun(scene: mi.Scene) -> bool:
-    emitters, sky = scene.emitters(), scene.environment()
+    emitters = scene.emitters()
+    sky = scene.environment()
     if any(emitter.flags() & mi.EmitterFlags.Delta for emitter in emitters):
         return True
     if sky is None:
@@ -68,12 +68,13 @@ def _has_polished_metal(materials: list[mi.BSDF]) -> bool:
 def _small_lamps_matter(scene: mi.Scene, small_area: float) -> bool:
     lamps = [each for each in scene.emitters() if each.get_shape() is not None]
     areas = np.array([lamp.get_shape().surface_area()[0] for lamp in lamps])
-    small, si = areas < small_area, Prober().si
-    if small.all() or not small.any():
-        return bool(small.any())
+    is_small = areas < small_area
+    if is_small.all() or not is_small.any():
+        return bool(is_small.any())
+    si = Prober().si
     si.wi = mi.Vector3f(0, 0, 1)
     powers = areas * [np.mean(np.array(lamp.eval(si, True))) for lamp in lamps]
-    return bool(powers[small].sum() > FAINT_LAMPS * powers.sum())
+    return bool(powers[is_small].sum() > FAINT_LAMPS * powers.sum())
 
 
 def _small_area(radius: float) -> float:
@@ -85,9 +86,22 @@ def has_small_lights(scene: mi.Scene, radius: float) -> bool:
     return _small_lamps_matter(scene, _small_area(radius)) or _has_point_light_or_sun(scene)
 
 
+def with_media_of(graph: Node, features: SceneFeatures) -> SceneFeatures:
+    """``features``, with what the media of this scene need."""
+    media = objects_of(graph, mi.Medium)
+    phases = [each.phase_function().flags() for each in media]
+    return replace(
+        features,
+        media=bool(media),
+        scattering_media=scatters(graph),
+        anisotropic_media=any(each != int(mi.PhaseFunctionFlags.Isotropic) for each in phases),
+    )
+
+
 def detect_features(graph: Node, radius: float) -> SceneFeatures:
     """``radius`` is that of the grid's bounds."""
-    scene, flags = graph.object, mi.BSDFFlags
+    scene = graph.object
+    flags = mi.BSDFFlags
     materials = [each for each in objects_of(graph, mi.BSDF) if each.class_name() != "Hair"]
 
     def some(kind: int) -> bool:
@@ -97,14 +111,10 @@ def detect_features(graph: Node, radius: float) -> SceneFeatures:
     small_lights = has_small_lights(scene, radius)
     traced = some(flags.GlossyTransmission) or (small_lights and _has_polished_metal(materials))
     specular = traced or some(flags.DeltaReflection | flags.DeltaTransmission)
-    media = objects_of(graph, mi.Medium)
-    phases = (each.phase_function().flags() for each in media)
-    return SceneFeatures(
+    of_surfaces = SceneFeatures(
         transparent_shadows=bool(transparent),
         sampled_shadows=bool(transparent - REPORT_TRANSMISSION),
         traced_glass=traced,
         small_lamp_area=_small_area(radius) if small_lights and specular else 0.0,
-        media=bool(media),
-        scattering_media=scatters(graph),
-        anisotropic_media=any(each != int(mi.PhaseFunctionFlags.Isotropic) for each in phases),
     )
+    return with_media_of(graph, of_surfaces)

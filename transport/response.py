@@ -19,10 +19,12 @@ from .samples import mix
 NODES = 2**12  # samples of a sensor, of four wavelengths each, that stand for its response
 RULES = 256  # different sets of wavelengths, of which each group of samples takes one
 LARGEST_GROUP = 32
-DEFENSIVE = 0.05  # added to the lamps' spectrum where wavelengths are chosen, as it is only a mean
-# A rule is made exact for the lamps' spectrum times one smooth function for so many wavelengths,
-# and for at most so many functions.
-WAVELENGTHS_PER_FUNCTION, MOST_FUNCTIONS = 3, 6
+# Added to the lamps' mean spectrum where wavelengths are chosen, since one lamp may differ from it.
+DEFENSIVE = 0.05
+# A rule integrates the lamps' spectrum times a few cosines exactly: one cosine for every three of
+# its wavelengths, and at most six.
+WAVELENGTHS_PER_FUNCTION = 3
+MOST_FUNCTIONS = 6
 
 
 def _central_rays(sensor: mi.Sensor, u: mi.Float | float) -> tuple[mi.Ray3f, mi.Spectrum]:
@@ -50,12 +52,14 @@ def _rules(table: bytes, size: int, exact: bool) -> tuple[np.ndarray, ...]:
     spectra almost no noise, for a bias that vanishes as the rules grow.
     """
     rows = np.frombuffer(table, np.float32).reshape(-1, 4 * NODES).astype(float)
-    (wavelengths, lamps), responses = rows[:2], rows[2:]
+    (wavelengths, lamps) = rows[:2]
+    responses = rows[2:]
     lit = lamps + DEFENSIVE * lamps.mean() + 1e-30
     # Every channel gets the same share, however faint its light.
     shares = np.abs(responses) * lit
     density = (shares / (shares.sum(axis=1, keepdims=True) + 1e-30)).mean(axis=0) + 1e-12
-    density, nodes = density / density.sum(), 4 * size
+    density = density / density.sum()
+    nodes = 4 * size
     position = np.cumsum(density)
     marks = (np.arange(nodes) + (np.arange(RULES)[:, None] + 0.5) / RULES) / nodes
     chosen = np.minimum(np.searchsorted(position, marks), len(position) - 1)
@@ -106,7 +110,7 @@ class SpectralColours(Colours):
 
 
 class Response:
-    """That of a sensor and its film, in RGB or mono."""
+    """The spectral response of a sensor and its film. In RGB and mono, it changes nothing."""
 
     channels = 3  # of colour, in the film
     fewest_samples = 2  # that a filtered pixel takes at a time
@@ -118,10 +122,12 @@ class Response:
 
     def colour_of(self, spectrum: Callable[[mi.Spectrum], mi.Spectrum]) -> mi.Vector3f:
         """The first three channels of a function of the wavelengths, by one fixed rule."""
-        size, total = self.fixed_samples, mi.Vector3f(0)
+        size = self.fixed_samples
+        total = mi.Vector3f(0)
         for member in range(size):
             colours = self.colours(mi.UInt32(0), dr.opaque(mi.UInt32, member), size)
-            dr.eval(total := total + colours.triples(spectrum(colours.wavelengths))[0] / size)
+            total = total + colours.triples(spectrum(colours.wavelengths))[0] / size
+            dr.eval(total)
         return total
 
     def geometric_weight(self, weight: mi.Spectrum) -> mi.Spectrum:
@@ -139,14 +145,17 @@ class SpectralResponse(Response):
         wavelengths, weight = sensor_wavelengths(sensor)
         alone = (mi.Spectrum(np.eye(4)[i].tolist()) * weight / NODES for i in range(4))
         responses = [_responses(sensor.film(), each, wavelengths) for each in alone]
-        dr.eval(rows := [wavelengths, stored.illuminant(wavelengths) + 0 * wavelengths], responses)
-        table = np.vstack([np.reshape(rows, (2, -1)), np.hstack([np.array(x) for x in responses])])
+        lamps = stored.illuminant(wavelengths) + 0 * wavelengths  # as wide as the wavelengths
+        dr.eval(wavelengths, lamps, responses)
+        by_channel = np.hstack([np.array(each) for each in responses])
+        table = np.vstack([np.ravel(wavelengths), np.ravel(lamps), by_channel])
         self.table = np.float32(table[:, np.argsort(table[0])])
-        self.channels, self.exact = len(table) - 2, exact
-        low, high = (
-            table[0, table[2:].any(axis=0)].min(initial=np.inf),
-            table[0, table[2:].any(axis=0)].max(initial=0),
-        )
+        self.channels = len(by_channel)
+        self.exact = exact
+
+        seen = table[0, by_channel.any(axis=0)]
+        low = seen.min(initial=np.inf)
+        high = seen.max(initial=0)
         if isinstance(stored, SpectralChannels) and (
             low < stored.low - 1 or high > stored.high + 1
         ):
@@ -160,7 +169,7 @@ class SpectralResponse(Response):
 
     def colours(self, key: mi.UInt32, lane: mi.UInt32, size: int) -> Colours:
         size = max(each for each in range(1, LARGEST_GROUP + 1) if size % each == 0)
-        wavelengths, *weights = _rules(self.table.tobytes(), size, self.exact)
+        wavelengths, weights, albedo_weights = _rules(self.table.tobytes(), size, self.exact)
         each = dr.opaque(mi.UInt32, size)
         entry = mix(key, lane // each) % RULES * each + lane % each
 
@@ -169,7 +178,11 @@ class SpectralResponse(Response):
             by_sample = values.reshape(RULES, 4, size).transpose(0, 2, 1)
             return dr.gather(mi.Spectrum, own_copy(by_sample.ravel()), entry)
 
-        return SpectralColours(gathered(wavelengths), *(list(map(gathered, x)) for x in weights))
+        return SpectralColours(
+            wavelengths=gathered(wavelengths),
+            weights=[gathered(each) for each in weights],
+            albedo_weights=[gathered(each) for each in albedo_weights],
+        )
 
     def geometric_weight(self, weight: mi.Spectrum) -> mi.Spectrum:
         return mi.Spectrum((dr.sum(weight) / self.central) & (self.central > 0))
@@ -186,7 +199,8 @@ def reflectance_colour(reflectance: Callable[[mi.Spectrum], mi.Spectrum]) -> mi.
     """The linear sRGB colour of a function of the wavelengths, in daylight."""
     if not mi.is_spectral:
         return Response().colour_of(reflectance)
-    daylight, si = mi.load_dict({"type": "d65"}), dr.zeros(mi.SurfaceInteraction3f)
+    daylight = mi.load_dict({"type": "d65"})
+    si = dr.zeros(mi.SurfaceInteraction3f)
 
     def reflected(wavelengths: mi.Spectrum) -> mi.Spectrum:
         si.wavelengths = wavelengths

@@ -11,9 +11,18 @@ import mitsuba as mi
 class Dimension:
     """What each of a vertex's random numbers is used for."""
 
-    EMITTER, DIRECTION, LOBE, ROULETTE, ALPHA, DISTANCE, LOOKUP = range(7)
+    EMITTER = 0
+    DIRECTION = 1
+    LOBE = 2
+    ROULETTE = 3
+    ALPHA = 4
+    DISTANCE = 5
+    LOOKUP = 6
     PATH_ROULETTE = 7  # of a path that is made of right-hand sides
-    PHOTON_AIM, PHOTON_ORIGIN, PHOTON_VIEWER, WAVELENGTH = range(8, 12)
+    PHOTON_AIM = 8
+    PHOTON_ORIGIN = 9
+    PHOTON_VIEWER = 10
+    WAVELENGTH = 11
 
 
 def mix(key: mi.UInt32, salt: mi.UInt32 | int) -> mi.UInt32:
@@ -77,7 +86,8 @@ class Samples:
         second = index
         for step, mask in enumerate((0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0xFFFF)):
             second = second ^ ((second >> 2**step) & mask)
-        x, y = _scramble(index, mix(key, 0)), _scramble(second, mix(key, 1))
+        x = _scramble(index, mix(key, 0))
+        y = _scramble(second, mix(key, 1))
         rising = mix(key, 2) + self.index * self.stride
         x = dr.select((self.stride != 0) & ordered, rising, dr.brev(x))
         return mi.Point2f(to_unit(x), to_unit(dr.brev(y)))

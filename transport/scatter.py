@@ -1,8 +1,8 @@
-"""One scattering event: emitter, BSDF and guide sampling, MIS, and Russian roulette."""
+"""One scattering event: emitter, BSDF and guide sampling, combined by MIS."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import drjit as dr
 import mitsuba as mi
@@ -12,34 +12,20 @@ from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
 from neural_radiosity.nn.networks import Parts
 
+from .bounce import Bounce, power_heuristic
 from .context import SceneContext
-from .media.collisions import in_medium, medium_towards, phase_sample, phase_value, vacuum
+from .media.collisions import in_medium, medium_towards
+from .media.phase import phase_sample, phase_value
+from .media.surroundings import vacuum
 from .samples import mix
 from .shadows import visibility
 from .sharp_part import is_glossy, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
 from .solution import Solution
-from .surface import all_but_diffuse, diffuse_share, has_lobe, only_lobes
+from .surface import all_but_diffuse, diffuse_share, has_lobe
 
-# The highest survival probabilities. Paths in a dense medium, or trapped in a pane of glass, need
-# many more bounces than Mitsuba's limit allows without a high variance.
-SURFACE_LIMIT, GLASS_LIMIT, MEDIUM_LIMIT = 0.95, 0.99, 0.995
-# A bound that no sampler can defeat. A path survives the roulette so often with a chance of 1e-9.
-MOST_BOUNCES = 4096
-# Less than in training: a poor guide must not leave a picture much noisier than that of ``path``.
+# The largest share of a frame's bounces that follow the guide. It is lower than in training, so
+# that a poor guide cannot make a picture much noisier than that of ``path``.
 MOST_GUIDED = 0.5
-
-
-def survival_probability(
-    throughput: mi.Spectrum, eta: mi.Float, applies: mi.Bool, limit: mi.Float = SURFACE_LIMIT
-) -> mi.Float:
-    """min(max(β) η², limit) where the roulette ``applies``, as in Mitsuba's ``path``; else 1."""
-    return dr.select(applies, dr.minimum(dr.max(throughput) * dr.square(eta), limit), 1)
-
-
-def power_heuristic(pdf: mi.Float, other_pdf: mi.Float) -> mi.Float:
-    """p² / (p² + q²) (Veach and Guibas, 1995)."""
-    weight = dr.rcp(1 + dr.square(other_pdf / pdf))
-    return dr.select(dr.isfinite(weight), weight, 0)
 
 
 @dataclass
@@ -62,41 +48,6 @@ def render_guide(
         return None
     share = min(solution.architecture.guided_share, MOST_GUIDED) * dr.square(diffuse_share(si))
     return Guide.at(si, solution.guide(query, active), share)
-
-
-@dataclass
-class Bounce:
-    """A sampled continuation of a path."""
-
-    ray: mi.Ray3f
-    origin: mi.Interaction3f
-    weight: mi.Spectrum  # BSDF times cosine, over the density
-    sharp_weight: mi.Spectrum  # the sharp lobes' part of it
-    pdf: mi.Float
-    glossy_pdf: mi.Float
-    eta: mi.Float
-    delta: mi.Bool
-    null: mi.Bool
-    mis: mi.Bool  # whether emitter sampling at the origin finds the same light
-    from_surface: mi.Bool  # and not from a medium, a sensor or an emitter
-    medium: mi.MediumPtr
-
-    @staticmethod
-    def along(ray: mi.Ray3f, medium: mi.MediumPtr) -> Bounce:
-        """The start of a path, which sees emitters as a mirror would."""
-        origin, white, zero = dr.zeros(mi.Interaction3f), mi.Spectrum(1), mi.Float(0)
-        flags = map(mi.Bool, (True, True, False, False))
-        values = mi.Ray3f(ray), origin, white, white, zero, zero, zero + 1, *flags, medium
-        return dr.copy(Bounce(*values))
-
-    def after(self, earlier: Bounce, context: SceneContext) -> Bounce:
-        """This bounce, with the MIS state of the ``earlier`` one if shadow rays pass here too."""
-        straight = self.null & context.features.transparent_shadows
-        kept = {
-            name: dr.select(straight, getattr(earlier, name), getattr(self, name))
-            for name in ("origin", "pdf", "glossy_pdf", "mis")
-        }
-        return replace(self, **kept)
 
 
 @dataclass
@@ -167,14 +118,16 @@ class Scatterer:
     def _direct_light(
         self, emitter_sample: mi.Point2f, active: mi.Bool, without_delta: mi.Bool | bool
     ) -> Parts:
-        context, si = self.context, self.si
+        context = self.context
+        si = self.si
         sample, light = context.scene.sample_emitter_direction(si, emitter_sample, False, active)
         sample = dr.detach(sample)
         active = active & (sample.pdf > 0) & ~(sample.delta & without_delta)
         outgoing = si.to_local(sample.d)
         if self.sharp_only and not context.architecture.traces_lights():
             value, bsdf_pdf = self._eval_pdf(all_but_diffuse(), outgoing, active)
-            sharp_value, glossy_pdf = value * sharp_lobe_share(self.threshold, bsdf_pdf), bsdf_pdf
+            sharp_value = value * sharp_lobe_share(self.threshold, bsdf_pdf)
+            glossy_pdf = bsdf_pdf
         else:
             value, bsdf_pdf = self._eval_pdf(mi.BSDFContext(), outgoing, active)
             sharp_value, glossy_pdf = sharp_lobe(
@@ -184,9 +137,9 @@ class Scatterer:
         bounce_pdf = glossy_pdf if self.sharp_only else self.pdf(sample.d, bsdf_pdf)
         mis = dr.select(sample.delta, 1, power_heuristic(sample.pdf, bounce_pdf))
         emitter_pdf = dr.select(sample.delta, dr.inf, sample.pdf)
-        small = sharp_light_share(context, sample.emitter, emitter_pdf, glossy_pdf)
-        sharp = light * dr.lerp(mis * sharp_value, value, small)
-        smooth = light * (1 - small) * mis * (value - sharp_value)
+        sharp_share = sharp_light_share(context, sample.emitter, emitter_pdf, glossy_pdf)
+        sharp = light * dr.lerp(mis * sharp_value, value, sharp_share)
+        smooth = light * (1 - sharp_share) * mis * (value - sharp_value)
 
         if not dr.grad_enabled(light, value):  # a term of zero may still have a derivative
             active &= dr.max(sharp if self.sharp_only else smooth + sharp) != 0
@@ -198,7 +151,8 @@ class Scatterer:
     def bounce(self, lobe: mi.Float, direction: mi.Point2f, active: mi.Bool) -> Bounce:
         """Sample a direction from the BSDF or from the guide, with the weight f cos / q."""
         nothing = Bounce.along(dr.zeros(mi.Ray3f), vacuum())
-        nothing.weight, nothing.sharp_weight = mi.Spectrum(0), mi.Spectrum(0)
+        nothing.weight = mi.Spectrum(0)
+        nothing.sharp_weight = mi.Spectrum(0)
         nothing.null = mi.Bool(False)
         return where(active, lambda: self._bounce(lobe, direction, active), nothing)
 
@@ -207,38 +161,47 @@ class Scatterer:
 
         It is then taken for certain. Sampling the BSDF would choose it at random, and add noise.
         """
-        features, flags = self.context.features, mi.BSDFFlags
+        features = self.context.features
+        flags = mi.BSDFFlags
         if not self.sharp_only or not features.transparent_shadows or features.sampled_shadows:
             return mi.Bool(False)
         others = flags.Glossy | flags.DeltaReflection | flags.DeltaTransmission
         return has_lobe(self.si, flags.Null) & ~has_lobe(self.si, others)
 
     def _bounce(self, lobe: mi.Float, direction_sample: mi.Point2f, active: mi.Bool) -> Bounce:
-        si, bsdf = self.si, self.si.bsdf()
+        si = self.si
+        bsdf = self.si.bsdf()
         lobes = all_but_diffuse() if self.sharp_only else mi.BSDFContext()
         share = mi.Float(0) if self.guide is None else self.guide.share
         guided = active & (lobe < share)
         remapped = (lobe - share) / (1 - share)
         sample, weight = self._sample(lobes, remapped, direction_sample, active & ~guided)
         if self.sharp_only:
-            null, straight = active & self.only_null_lobe(), mi.BSDFSample3f(-si.wi)
-            straight.pdf, straight.sampled_type = mi.Float(1), mi.UInt32(+mi.BSDFFlags.Null)
-            passed = straight, bsdf.eval_null_transmission(si, null)
-            sample, weight = dr.select(null, passed, (sample, weight))
+            null = active & self.only_null_lobe()
+            straight = mi.BSDFSample3f(-si.wi)
+            straight.pdf = mi.Float(1)
+            straight.sampled_type = mi.UInt32(+mi.BSDFFlags.Null)
+            sample = dr.select(null, straight, sample)
+            weight = dr.select(null, bsdf.eval_null_transmission(si, null), weight)
         delta = mi.has_flag(sample.sampled_type, mi.BSDFFlags.Delta)
-        outgoing, value, bsdf_pdf = sample.wo, weight * sample.pdf, sample.pdf
+        outgoing = sample.wo
+        value = weight * sample.pdf
+        bsdf_pdf = sample.pdf
 
         if self.guide is not None:
             proposal = si.to_local(self.guide.mixture.sample(lobe / share, direction_sample))
-            proposed = proposal, *bsdf.eval_pdf(lobes, si, proposal, guided)
-            outgoing, value, bsdf_pdf = dr.select(guided, proposed, (outgoing, value, bsdf_pdf))
+            proposal_value, proposal_pdf = bsdf.eval_pdf(lobes, si, proposal, guided)
+            outgoing = dr.select(guided, proposal, outgoing)
+            value = dr.select(guided, proposal_value, value)
+            bsdf_pdf = dr.select(guided, proposal_pdf, bsdf_pdf)
         direction = si.to_world(outgoing)
         pdf = self.pdf(direction, bsdf_pdf)
         if self.guide is not None:
             weight = dr.select(delta, weight / (1 - share), (value / pdf) & (pdf > 0))
 
         if self.sharp_only:
-            sharp_weight, glossy_pdf = weight * sharp_lobe_share(self.threshold, pdf), pdf
+            sharp_weight = weight * sharp_lobe_share(self.threshold, pdf)
+            glossy_pdf = pdf
         else:
             smooth = active & ~delta & (pdf > 0)
             sharp_value, glossy_pdf = sharp_lobe(
@@ -260,51 +223,3 @@ class Scatterer:
             from_surface=~self.in_medium,
             medium=medium_towards(self.context, si, direction, self.medium),
         )
-
-
-def specular_bounce(
-    context: SceneContext,
-    si: mi.SurfaceInteraction3f,
-    earlier: Bounce,
-    sample: tuple[mi.Float, mi.Point2f],
-    uncached: mi.Bool,
-) -> Bounce:
-    """A bounce off delta lobes and ``uncached`` surfaces. Other BSDFs then compile to nothing."""
-    bsdf, delta = si.bsdf(), mi.BSDFFlags.Delta
-    drawn, weight = bsdf.sample(only_lobes(delta), si, *sample, has_lobe(si, delta) & ~uncached)
-    weight &= mi.has_flag(drawn.sampled_type, delta)
-    if context.features.traced_glass:
-        drawn, weight = where(
-            uncached, lambda: bsdf.sample(mi.BSDFContext(), si, *sample, uncached), (drawn, weight)
-        )
-    return delta_bounce(context, si, earlier, drawn, weight)
-
-
-def delta_bounce(
-    context: SceneContext,
-    si: mi.SurfaceInteraction3f,
-    earlier: Bounce,
-    drawn: mi.BSDFSample3f,
-    weight: mi.Spectrum,
-) -> Bounce:
-    """The bounce of a BSDF sample whose light no emitter sample can find."""
-    direction = si.to_world(drawn.wo)
-    medium = medium_towards(context, si, direction, earlier.medium)
-    bounce = Bounce.along(si.spawn_ray(direction), medium)
-    bounce.weight, bounce.eta = weight, dr.select(drawn.eta > 0, drawn.eta, 1)
-    bounce.null = mi.has_flag(drawn.sampled_type, mi.BSDFFlags.Null)
-    return bounce.after(earlier, context)
-
-
-def emitted(context: SceneContext, si: mi.SurfaceInteraction3f, bounce: Bounce) -> mi.Spectrum:
-    """E at ``si``, times the MIS weight of the ``bounce`` that found it."""
-    scene, emitter = context.scene, si.emitter(context.scene)
-
-    def weighted_emission() -> mi.Spectrum:
-        sample = mi.DirectionSample3f(scene, si, bounce.origin)
-        emitter_pdf = dr.detach(scene.pdf_emitter_direction(bounce.origin, sample, bounce.mis))
-        small = sharp_light_share(context, emitter, emitter_pdf, bounce.glossy_pdf)
-        mis = (1 - small) * power_heuristic(bounce.pdf, emitter_pdf)
-        return emitter.eval(si) * dr.select(bounce.mis, mis, 1)
-
-    return where(emitter != None, weighted_emission, mi.Spectrum(0))  # noqa: E711

@@ -8,7 +8,8 @@ import mitsuba as mi
 from neural_radiosity.base.arrays import where
 
 from .context import SceneContext
-from .media.collisions import MOST_CROSSINGS, medium_towards, transmittance
+from .media.collisions import medium_towards, transmittance
+from .media.surroundings import MOST_CROSSINGS
 from .samples import mix, to_unit
 from .surface import has_lobe, only_lobes
 
@@ -28,27 +29,34 @@ def visibility(
     if dr.hint(not context.features.transparent_shadows, mode="scalar"):
         return _past_opaque_surfaces(context, medium, ray, key, active)
 
-    passed, active, key = mi.Spectrum(1) & active, mi.Bool(active), mi.UInt32(key)
+    passed = mi.Spectrum(1) & active  # the transmittance so far
+    key = mi.UInt32(key)
     crossings = mi.UInt32(0)
+    active = mi.Bool(active)
+
     while dr.hint(active, label="shadow ray", exclude=[context, target]):
         hit = context.scene.ray_intersect_preliminary(ray, False)
-        through, onward, behind = _cross(context, (ray, hit, medium), target, mix(key, 3))
+        through, next_ray, next_medium = _cross(context, ray, hit, medium, target, mix(key, 3))
         passed *= dr.select(hit.is_valid(), through, 1)
         length = dr.minimum(hit.t, ray.maxt) & (dr.max(passed) > 0)
         passed *= transmittance(context, medium, ray, length, key)
-        ray, medium, key, crossings = onward, behind, mix(key, 2), crossings + 1
+        ray = next_ray
+        medium = next_medium
+        key = mix(key, 2)
+        crossings += 1
         active = hit.is_valid() & (dr.max(passed) > 0) & (crossings < MOST_CROSSINGS)
     return passed
 
 
 def _cross(
     context: SceneContext,
-    arrival: tuple[mi.Ray3f, mi.PreliminaryIntersection3f, mi.MediumPtr],
+    ray: mi.Ray3f,
+    hit: mi.PreliminaryIntersection3f,
+    medium: mi.MediumPtr,
     target: mi.Point3f,
     key: mi.UInt32,
 ) -> tuple[mi.Spectrum, mi.Ray3f, mi.MediumPtr]:
     """What a surface lets through, and the ray and medium behind it."""
-    ray, hit, medium = arrival
     # Most hits are opaque, and need no surface record. That of an instance has no shape to ask.
     may_pass = mi.has_flag(hit.shape.bsdf().flags(), mi.BSDFFlags.Null) | (hit.instance != None)  # noqa: E711
     may_pass &= hit.is_valid()

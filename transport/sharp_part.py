@@ -18,7 +18,8 @@ from .media.collisions import in_medium
 from .surface import all_but_diffuse, describe, has_lobe, is_nearly_specular
 
 # A microfacet lobe's density peaks near 1 / (4 pi alpha^2 cos): these are alphas of 0.14 and 0.11.
-WIDE_PEAK, NARROW_PEAK = 4.0, 6.5
+WIDE_PEAK = 4.0
+NARROW_PEAK = 6.5
 # Emitter sampling alone counts a light only if it is this many times as dense as BSDF sampling.
 LIGHT_DOMINANCE = 10
 
@@ -45,17 +46,32 @@ def is_uncached(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool:
 def query_at(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
     """In a medium, the cache holds in-scattered radiance, without the albedo."""
     collision = Query.nowhere()
-    collision.position, collision.direction, collision.albedo = si.p, si.wi, mi.Spectrum(1)
+    collision.position = si.p
+    collision.direction = si.wi
+    collision.albedo = mi.Spectrum(1)
     collision.glossy = mi.Float(float(context.features.anisotropic_media))
-    collision.in_medium, collision.wavelengths = mi.Bool(True), si.wavelengths
+    collision.in_medium = mi.Bool(True)
+    collision.wavelengths = si.wavelengths
     query = dr.select(in_medium(context, si), collision, describe(si, active))
-    query.record = mi.SurfaceInteraction3f(si) if context.own_field else None
+    if context.representation.user_defined:
+        query.record = mi.SurfaceInteraction3f(si)
     return query
+
+
+def empty_query(context: SceneContext) -> Query:
+    """Zeros, with the members that ``query_at`` gives."""
+    return Query.nowhere(with_record=context.representation.user_defined)
+
+
+def vertex_query(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
+    """``query_at``, which SIMD packets without an active lane skip."""
+    return where(active, lambda: query_at(context, si, active), empty_query(context))
 
 
 def lobe_threshold(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Float:
     """p₀: the density above which the glossy lobes at ``si`` are sharp."""
-    threshold, factor = context.architecture.sharp_lobe_pdf, context.architecture.wide_lobe_factor
+    threshold = context.architecture.sharp_lobe_pdf
+    factor = context.architecture.wide_lobe_factor
     if context.architecture.head != "factored":
         return mi.Float(dr.inf)
     if factor == 1:
@@ -99,7 +115,7 @@ def sharp_light_share(
     if not context.architecture.traces_lights():
         return mi.Float(0)
     weights = [each.sampling_weight() for each in context.scene.emitters()]
-    if len(set(weights)) > 1 and not context.features.weighted_lights:
+    if len(set(weights)) > 1:
         # The density as if all emitters were picked alike: the split must not depend on weights.
         even_pdf = emitter_pdf * float(np.mean(weights)) / emitter.sampling_weight()
         emitter_pdf = dr.select(emitter_pdf > 0, even_pdf, 0)

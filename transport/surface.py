@@ -10,7 +10,9 @@ from neural_radiosity.nn.field import Query
 
 FAINT_PDF = 0.004  # the density of a diffuse lobe that gets 2% of the samples
 POLISHED_PDF = 25.0  # a microfacet lobe's peak density at an alpha of 0.056
-OBLIQUE_SINE, OBLIQUE_COSINE = 0.8, 0.6  # a direction in which a narrow lobe has no density
+# a direction in which a narrow lobe has no density
+OBLIQUE_SINE = 0.8
+OBLIQUE_COSINE = 0.6
 
 
 def has_lobe(si: mi.SurfaceInteraction3f, kind: int) -> mi.Bool:
@@ -28,7 +30,8 @@ def all_but_diffuse() -> mi.BSDFContext:
 
 
 def describe(si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
-    bsdf, flags = si.bsdf(), mi.BSDFFlags
+    bsdf = si.bsdf()
+    flags = mi.BSDFFlags
     diffuse = has_lobe(si, flags.Diffuse)
     matte = ~has_lobe(si, flags.Glossy | flags.DeltaReflection | flags.DeltaTransmission)
     from_behind = si.wi.z < 0
@@ -82,9 +85,12 @@ def is_nearly_specular(
     def has(kind: int) -> mi.Bool:
         return mi.Bool((bsdf.flags() & int(kind)) != 0) & active
 
-    above, lobes = mi.SurfaceInteraction3f(si), mi.BSDFContext()
-    above.wi, oblique = mi.Vector3f(0, 0, 1), mi.Vector3f(OBLIQUE_SINE, 0, OBLIQUE_COSINE)
-    glossy, glass = has(mi.BSDFFlags.Glossy), has(mi.BSDFFlags.GlossyTransmission)
+    above = mi.SurfaceInteraction3f(si)
+    lobes = mi.BSDFContext()
+    above.wi = mi.Vector3f(0, 0, 1)
+    oblique = mi.Vector3f(OBLIQUE_SINE, 0, OBLIQUE_COSINE)
+    glossy = has(mi.BSDFFlags.Glossy)
+    glass = has(mi.BSDFFlags.GlossyTransmission)
     layered = glossy & has(mi.BSDFFlags.Diffuse)
     matte = layered & (bsdf.pdf(lobes, above, oblique, layered) > FAINT_PDF)
     metal = glossy & ~matte & ~glass

@@ -11,6 +11,7 @@ import numpy as np
 
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.images import for_display, from_display
+from neural_radiosity.scenes.extent import shape_box
 from neural_radiosity.scenes.graph import Node, distant_and_point_lights, shape_nodes
 from neural_radiosity.transport.response import reflectance_colour
 
@@ -26,7 +27,8 @@ class Control:
     keys = ""  # a pattern for the names of the parameters that it sets
 
     def __init__(self, name: str, source: mi.Object) -> None:
-        self.name, self.parameters = name, mi.traverse(source)
+        self.name = name
+        self.parameters = mi.traverse(source)
         items = self.parameters.items()
         self.values = {k: type(v)(v) for k, v in items if re.fullmatch(self.keys, k)}
         self.value: Any = None  # None while it is as in the scene file
@@ -44,7 +46,7 @@ class Control:
         self.parameters.update({key: type(each)(each) for key, each in chosen.items()})
 
 
-class Lamp(Control):
+class LampControl(Control):
     keys = r"(radiance|intensity|irradiance)\.(value|data|(d65\.)?values)|(sun_|sky_)?scale"
 
     def __init__(self, name: str, source: mi.Object) -> None:
@@ -62,7 +64,7 @@ class Lamp(Control):
         self._assign(factor, {key: value * factor for key, value in self.values.items()})
 
 
-class Material(Control):
+class ColourControl(Control):
     keys = r"(.*\.)?(reflectance|diffuse_reflectance|base_color)\.value"
 
     def initial(self) -> tuple[int, int, int]:
@@ -93,7 +95,7 @@ def _name(fallback: str, *sources: mi.Object) -> str:
 def _parts(graph: Node, kind: str) -> dict[mi.Object, mi.Object]:
     """Each shape's emitter or BSDF, with a shape that has it."""
     # By place, since the order of merged meshes changes from load to load.
-    shapes = sorted(shape_nodes(graph), key=lambda x: (*x.object.bbox().min, *x.object.bbox().max))
+    shapes = sorted(shape_nodes(graph), key=lambda shape: shape_box(shape.object).tolist())
     children = ((shape.child(kind), shape) for shape in shapes)
     return {child.object: shape.object for child, shape in children if child is not None}
 
@@ -109,8 +111,12 @@ class Controls:
 
     def __init__(self, graph: Node) -> None:
         others = {node.object: node.object for node in distant_and_point_lights(graph)}
-        self.lamps: list[Lamp] = _controls(Lamp, "lamp", _parts(graph, "emitter") | others)
-        self.materials: list[Material] = _controls(Material, "material", _parts(graph, "bsdf"))
+        self.lamps: list[LampControl] = _controls(
+            LampControl, "lamp", _parts(graph, "emitter") | others
+        )
+        self.materials: list[ColourControl] = _controls(
+            ColourControl, "material", _parts(graph, "bsdf")
+        )
 
     def _by_key(self) -> dict[str, Control]:
         kinds: dict[str, Sequence[Control]] = {"lamp": self.lamps, "material": self.materials}

@@ -38,12 +38,16 @@ MODE_HELP = {
 class Page:
     def __init__(self, session: Session, host: str, port: int, command: str) -> None:
         """``command`` is the start of a command line that renders this scene."""
-        self.command, self.readouts = command, dict[int, tuple[Any, Any]]()
-        self.session, self.screens, self.status_at = session, dict[int, Screen](), 0.0
+        self.command = command
+        self.readouts = dict[int, tuple[Any, Any]]()
+        self.session = session
+        self.screens = dict[int, Screen]()
+        self.status_at = 0.0
         with contextlib.redirect_stdout(io.StringIO()):  # its banner
             server = self.server = PrivateServer(host, port)
         server.gui.configure_theme(dark_mode=True, show_share_button=False, show_logo=False)
-        start, camera = session.camera.start, server.initial_camera
+        start = session.camera.start
+        camera = server.initial_camera
         camera.position, camera.look_at, camera.up = np.array(
             [start.position, start.target, start.up]
         )
@@ -74,7 +78,8 @@ class Page:
         self.server.gui.add_button(label).on_click(clicked)
 
     def _add_controls(self) -> None:
-        gui, session = self.server.gui, self.session
+        gui = self.server.gui
+        session = self.session
         gui.add_markdown(HELP)
         gui.add_button("Back to the start").on_click(self._go_home)
         # Text fields, never Markdown: messages may quote the scene.
@@ -93,17 +98,18 @@ class Page:
             self._button("Remove last keyframe", lambda _: session.remove_keyframe())
 
     def _add_picture_controls(self) -> None:
-        gui, session = self.server.gui, self.session
+        gui = self.server.gui
+        session = self.session
         modes = gui.add_dropdown("Mode", tuple(MODES), initial_value=session.mode)
         explanation = gui.add_markdown(MODE_HELP[session.mode])
 
         def set_mode(mode: str) -> None:
             if mode in tuple(MODES):
                 explanation.content = MODE_HELP[mode]
-                session.redraw(mode=mode)
+                session.set_mode(mode)
 
         def compare(wanted: bool) -> None:
-            session.redraw(compares=bool(wanted))
+            session.set_compares(bool(wanted))
             self._overlay()
 
         self._on(modes, set_mode)
@@ -115,7 +121,9 @@ class Page:
         self._on(gui.add_checkbox(f"Beside {session.baseline.name}", False), compare)
 
     def _add_scene_controls(self) -> None:
-        gui, session, controls = self.server.gui, self.session, self.session.controls
+        gui = self.server.gui
+        session = self.session
+        controls = self.session.controls
         handles: dict[Control, Any] = {}
         with gui.add_folder("Lamps", expand_by_default=len(controls.lamps) < 5):
             for lamp in controls.lamps:
@@ -135,26 +143,23 @@ class Page:
 
     def _overlay(self) -> None:
         session = self.session
-        captions = [
-            "neural_radiosity",
-            f"{session.baseline.name}, equal samples",
-        ] * session.compares
-        self._run(
-            f"overlay({json.dumps(captions)}, {session.camera.aspect * bool(self.frame.value)})"
-        )
+        captions = []
+        if session.compares:
+            captions = ["neural_radiosity", f"{session.baseline.name}, equal samples"]
+        aspect = session.camera.aspect if self.frame.value else 0
+        self._run(f"overlay({json.dumps(captions)}, {aspect})")
 
     def _add_keyframe(self, screen: Screen) -> None:
         self.session.add_keyframe(screen)
         self.frame.value = True
 
     async def _go_home(self, event: Any) -> None:
-        camera, start = event.client.camera, self.session.camera.start
+        camera = event.client.camera
+        start = self.session.camera.start
         with event.client.atomic():
-            camera.position, camera.look_at, camera.up_direction = (
-                start.position,
-                start.target,
-                start.up,
-            )
+            camera.position = start.position
+            camera.look_at = start.target
+            camera.up_direction = start.up
 
     async def _connect(self, client: viser.ClientHandle) -> None:
         def show(image: np.ndarray, at_rest: bool) -> None:
@@ -194,17 +199,23 @@ class Page:
     def update_status(self) -> None:
         if perf_counter() < self.status_at:
             return
-        session, trainer = self.session, self.session.trainer
+        session = self.session
+        trainer = self.session.trainer
         self.status_at = perf_counter() + STATUS_SECONDS
         share = f"{trainer.progress:.0%}"
         state = "done" if trainer.done else "paused" if session.paused else share
-        self.status.value, self.bar.value = f"{state}, step {trainer.steps}", 100 * trainer.progress
-        self.message.value, self.message.visible = session.message, bool(session.message)
+        self.status.value = f"{state}, step {trainer.steps}"
+        self.bar.value = 100 * trainer.progress
+        self.message.value = session.message
+        self.message.visible = bool(session.message)
         tone_map = session.tone_map
-        flags = f" --exposure {tone_map.exposure:g}" * bool(tone_map.exposure)
-        flags += " --filmic" * tone_map.filmic + f" --mode {session.mode}" * (
-            session.mode != "auto"
-        )
+        flags = ""
+        if tone_map.exposure:
+            flags += f" --exposure {tone_map.exposure:g}"
+        if tone_map.filmic:
+            flags += " --filmic"
+        if session.mode != "auto":
+            flags += f" --mode {session.mode}"
         for client, (state_line, command) in list(self.readouts.items()):
             if (screen := self.screens.get(client)) is not None:
                 state_line.value = screen.state(session.version)

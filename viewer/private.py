@@ -6,7 +6,6 @@ import ipaddress
 import socket
 from http import HTTPStatus
 from typing import Any
-from unittest import mock
 from urllib.parse import urlsplit
 
 import viser
@@ -29,7 +28,8 @@ def require_address(host: str) -> None:
 def is_own_page(hosts: list[str], origins: list[str], listening_on: str) -> bool:
     """Whether a request with these Host and Origin headers comes from the page that we serve."""
     try:
-        (host,), own = hosts, ("localhost", listening_on.lower(), socket.gethostname().lower())
+        (host,) = hosts
+        own = ("localhost", listening_on.lower(), socket.gethostname().lower())
         # Any other name could be a stranger's, pointed at this machine (DNS rebinding).
         if (name := urlsplit(f"//{host}").hostname or "") not in own:
             ipaddress.ip_address(name)
@@ -55,8 +55,11 @@ class PrivateServer(viser.ViserServer):
 
         # viser checks no Origin, and has no hook for that.
         checked: list[bool] = []
-        with mock.patch.object(websockets.asyncio.server, "serve", checked_serve):
+        websockets.asyncio.server.serve = checked_serve  # type: ignore[assignment, misc]
+        try:
             super().__init__(host, port, "neural-radiosity", verbose=False)
+        finally:
+            websockets.asyncio.server.serve = serve  # type: ignore[misc]
         if not checked:
             self.stop()
             raise NeuralRadiosityError("This viser cannot be kept private. Install viser 1.1.")

@@ -10,11 +10,15 @@ import numpy as np
 from .camera import View
 
 DRAFT_SECONDS = 0.028  # per frame while the camera moves, which sets its number of pixels
-FEWEST_PIXELS, MOST_PIXELS = 2**11, 2**23  # of a draft, and of any frame (4K)
+# of a draft, and of any frame (4K)
+FEWEST_PIXELS = 2**11
+MOST_PIXELS = 2**23
 REST_SECONDS = 0.2  # without a move, before refining starts
 # At rest: the share of the window's width, and the samples per pixel.
 REFINEMENTS = ((0.5, 4), (1.0, 4), (1.0, 16), (1.0, 64))
-WHILE_TRAINING, FIT_TO_SAVE = 2, 3  # of those
+# of those
+WHILE_TRAINING = 2
+FIT_TO_SAVE = 3
 TRAINING_PER_FRAME = 4.0  # at rest, as a multiple of a frame's time
 
 
@@ -30,7 +34,8 @@ class Screen:
     """``view`` may be set from any thread."""
 
     def __init__(self, view: View, show: Callable[[np.ndarray, bool], None]) -> None:
-        self.view, self.show = view, show
+        self.view = view
+        self.show = show
         self.shown: Job | None = None
         self.image = np.zeros((1, 1, 3), np.float32)
         self.draft_pixels = 2.0**15
@@ -70,8 +75,11 @@ class Screen:
         return f"{'done' if done else 'refining'}: {width}x{height}, {self.shown.spp} spp"
 
     def finish(self, job: Job, image: np.ndarray, version: int, began: float, now: float) -> None:
-        self.shown, self.image, self.version = job, image, version
+        self.shown = job
+        self.image = image
+        self.version = version
         self.refresh_at = now + TRAINING_PER_FRAME * (now - began)
         if job.stage == 0:
             pixels = job.size[0] * job.size[1] * np.clip(DRAFT_SECONDS / (now - began), 0.7, 1.3)
-            self.draft_pixels, self.moved_at = max(FEWEST_PIXELS, pixels), now
+            self.draft_pixels = max(FEWEST_PIXELS, pixels)
+            self.moved_at = now

@@ -17,12 +17,13 @@ import numpy as np
 from neural_radiosity.base.errors import NeuralRadiosityError, NeuralRadiosityWarning, warn
 from neural_radiosity.base.images import LINEAR, ToneMap, as_bytes, rgb
 from neural_radiosity.cache.radiance_cache import RadianceCache
+from neural_radiosity.camera.path_tracer import PathSettings
 from neural_radiosity.options import Options
 from neural_radiosity.renderer import render_view
 from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.train.opening import open_cache
 from neural_radiosity.train.run import save_or_keep
-from neural_radiosity.train.setup import Setup
 from neural_radiosity.train.trainer import Trainer
 
 from .baseline import Baseline
@@ -39,21 +40,6 @@ class Abandoned(Exception):
     """The frame that is being drawn is no longer wanted."""
 
 
-def _trainer(
-    snapshot: SceneSnapshot, cache: RadianceCache | None, file: Path | None, budget: dict[str, Any]
-) -> Trainer:
-    if cache is None or file is None:
-        return Trainer(snapshot, **budget)
-    cache.check(snapshot)
-    if cache.training.get("interrupted"):
-        return Trainer.resume(snapshot, file, **budget)
-    if budget:
-        warn(
-            f"The training of {cache.name} is finished, so the budget applies only to 'Train more'."
-        )
-    return Trainer(Setup.finished(snapshot, cache))
-
-
 class Session:
     """Only ``later`` and ``Screen.view`` may be used from other threads."""
 
@@ -66,24 +52,42 @@ class Session:
         options: Options,
         tone_map: ToneMap = LINEAR,
     ) -> None:
-        self.scene, self.file, self.message = scene, file, ""
-        self.budget = {name: value for name, value in options.budget().items() if value is not None}
-        self.controls, self.exports = Controls(read_graph(scene)), Exports(folder)
+        self.scene = scene
+        self.file = file
+        self.message = ""
+        self.budget = options.budget()
+        self.controls = Controls(read_graph(scene))
+        self.exports = Exports(folder)
         cache = RadianceCache.load(file) if file and file.exists() else None
-        self.controls.apply(cache.training.get("edits", {}) if cache else {})
+        self.controls.apply(cache.training["edits"] if cache else {})
         self.file_edits = self.controls.edits()  # those of the scene that ``file`` belongs to
         with self.noting_warnings():
-            self.trainer = _trainer(SceneSnapshot(scene), cache, file, self.budget)
-        solution, self.hide_emitters = self.trainer.cache.solution, options.hide_emitters
+            self.trainer = self._open(cache)
+        solution = self.trainer.cache.solution
+        self.hide_emitters = options.hide_emitters
         self.camera = Camera(scene, home, solution.bounds, solution.features.media)
         self.baseline = Baseline(solution.features.media, options.hide_emitters)
         self.screens: list[Screen] = []
-        self.mode, self.tone_map, self.compares, self.paused = options.mode, tone_map, False, False
+        self.mode = options.mode
+        self.tone_map = tone_map
+        self.compares = False
+        self.paused = False
         self.unsaved = False  # whether there were steps since ``file`` was written
         self.version = 0  # of the light
         self.next_step = 0.0
         self.wake = threading.Event()
         self.requests: dict[object, Callable[[], object]] = {}
+
+    def _open(self, cache: RadianceCache | None) -> Trainer:
+        snapshot = SceneSnapshot(self.scene)
+        if cache is not None:
+            cache.check(snapshot)
+            if self.budget and not cache.training["interrupted"]:
+                warn(
+                    f"The training of {cache.name} is finished, so the budget applies only to "
+                    "'Train more'."
+                )
+        return open_cache(snapshot, cache, budget=self.budget)
 
     @contextlib.contextmanager
     def noting_warnings(self) -> Iterator[None]:
@@ -124,7 +128,8 @@ class Session:
             except (NeuralRadiosityError, OSError) as error:
                 self.message = str(error)
         # Drafts come first, and then the window that is least refined.
-        now, training = perf_counter(), self.is_training
+        now = perf_counter()
+        training = self.is_training
         jobs = [(job, s) for s in self.screens if (job := s.next_job(now, self.version, training))]
         moving = any(screen.is_moving(now) for screen in self.screens)
         for job, screen in jobs:
@@ -139,7 +144,8 @@ class Session:
     def _train(self) -> None:
         began = perf_counter()
         self.trainer.step()
-        self.version, self.unsaved = self.version + 1, True
+        self.version = self.version + 1
+        self.unsaved = True
         self.next_step = began + (perf_counter() - began) / MOVING_TRAINING_SHARE
         if self.trainer.done:
             self.trainer.verify()
@@ -155,25 +161,37 @@ class Session:
             if job.stage and not to_the_end and (self.wake.is_set() or screen.view != job.view):
                 raise Abandoned
 
-        began, sensor = perf_counter(), self.camera.aimed(job.view, job.size)
+        began = perf_counter()
+        sensor = self.camera.aimed(job.view, job.size)
         try:
             with dr.suspend_grad():
-                light = self.trainer.context, self.trainer.cache.solution
-                options = Options(mode=self.mode, hide_emitters=self.hide_emitters)
-                render_view(*light, sensor, options, 0, job.spp, before_pass=before_pass)
+                context = self.trainer.context
+                solution = self.trainer.cache.solution
+                settings = PathSettings(self.mode, self.hide_emitters)
+                render_view(
+                    context, solution, sensor, settings, 0, job.spp, before_pass=before_pass
+                )
                 image = rgb(sensor.film().develop())
                 if self.compares:
                     self.baseline.draw(self.scene, sensor, job.spp, before_pass)
                     half = job.size[0] // 2
-                    image[:, half:], image[:, half] = rgb(sensor.film().develop())[:, half:], 0
+                    image[:, half:] = rgb(sensor.film().develop())[:, half:]
+                    image[:, half] = 0
         except Abandoned:
             return
         screen.show(as_bytes(self.tone_map(image)), job.stage > 0)
         screen.finish(job, image, self.version, began, perf_counter())
 
-    def redraw(self, **changes: Any) -> None:
-        """Set ``mode`` or ``compares``, or just start all pictures again."""
-        vars(self).update(changes)
+    def set_mode(self, mode: str) -> None:
+        self.mode = mode
+        self.redraw()
+
+    def set_compares(self, compares: bool) -> None:
+        self.compares = compares
+        self.redraw()
+
+    def redraw(self) -> None:
+        """Start all pictures again."""
         for screen in self.screens:
             screen.shown = None
 

@@ -8,18 +8,20 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import where
+from neural_radiosity.transport.bounce import delta_bounce
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import sample_distance, vacuum
+from neural_radiosity.transport.media.collisions import sample_distance
+from neural_radiosity.transport.media.surroundings import vacuum
 from neural_radiosity.transport.media.tracking import sample_flight
 from neural_radiosity.transport.samples import Dimension, Samples
-from neural_radiosity.transport.scatter import delta_bounce
 from neural_radiosity.transport.surface import has_lobe, only_lobes
 
 from .layers import LayerSums
-from .vertex import Path
+from .vertex import Event, Path
 
-LEAST_PROBABILITY = 1e-5  # of a collision; below it, a segment is not worth a second branch
-MOST_GLASS_SPLITS = 8  # the surfaces of two tumblers
+# A segment with a lower chance of a collision is not split, but sampled as later segments are.
+LEAST_PROBABILITY = 1e-5
+MOST_GLASS_SPLITS = 8  # enough for the surfaces of two drinking glasses
 
 
 def has_glass(scene: mi.Scene) -> bool:
@@ -37,81 +39,86 @@ class Branches:
     """
 
     waiting: Path  # the line of sight, while a side branch is traced
-    aside: mi.Bool  # whether the current path is a side branch
-    colliding: mi.Bool  # and one that started with a collision
-    crossed: mi.Bool  # whether the current path's medium is already behind it
 
-    @staticmethod
-    def start(path: Path) -> Branches:
-        return Branches(dr.copy(path), mi.Bool(False), mi.Bool(False), mi.Bool(False))
-
-    def cross(self, context: SceneContext, path: Path, samples: Samples, output: LayerSums) -> Path:
+    def cross_medium(
+        self, context: SceneContext, path: Path, samples: Samples, sums: LayerSums
+    ) -> Path:
         """``path`` after its medium: at a collision, or at the surface that it was heading for.
 
         In sight, one branch collides for certain, and the other passes with the transmittance.
         """
         if not context.features.media:
             return path
-        in_sight, alpha_sample = ~self.aside, samples.line(Dimension.ALPHA)
-        ray, medium = path.bounce.ray, dr.select(self.crossed, vacuum(), path.bounce.medium)
-        if (layer := output.layers.in_scattered) is None:
-            hit, weight = sample_distance(context, medium, ray, path.hit, samples)
-            output.add_medium_alpha(weight, alpha_sample, in_sight)
-            return replace(path, hit=hit, throughput=path.throughput * weight)
+        ray = path.bounce.ray
+        medium = dr.select(path.medium_crossed, vacuum(), path.bounce.medium)
+        alpha_sample = samples.line(Dimension.ALPHA)
+        if not context.features.scattering_media:
+            _, passed = sample_distance(context, medium, ray, path.hit, samples)
+            sums.add_medium_alpha(passed, alpha_sample, ~path.on_side_branch)
+            return replace(path, throughput=path.throughput * passed)
 
         # ------------------------------ The passing branch ------------------------------
-        primary = (path.bounces == 0) & in_sight
-        seen = dr.select(primary, medium, vacuum())
-        whole = sample_flight(context, seen, ray, path.hit.t, samples.lane_key())
+        on_line_of_sight = (path.rough_bounces == 0) & ~path.on_side_branch
+        seen_medium = dr.select(on_line_of_sight, medium, vacuum())
+        whole = sample_flight(context, seen_medium, ray, path.hit.t, samples.lane_key())
         splits = dr.max(1 - whole.pdf) > LEAST_PROBABILITY
-        passing = replace(path, throughput=path.throughput * whole.transmittance)
+        passing = replace(
+            path, throughput=path.throughput * whole.transmittance, medium_crossed=mi.Bool(True)
+        )
         self.waiting = dr.select(splits, passing, self.waiting)
-        self.aside, self.colliding = self.aside | splits, self.colliding | splits
-        layer.albedo += (path.throughput * (1 - whole.transmittance)) & splits
+        sums.add_medium_albedo((path.throughput * (1 - whole.transmittance)) & splits)
 
         # ------------------- The colliding branch, or a later segment --------------------
-        medium = dr.select(primary & ~splits, vacuum(), medium)
-        forced = dr.select(splits, 1 - whole.pdf, 1)
-        hit, weight = sample_distance(context, medium, ray, path.hit, samples, forced)
-        passed = dr.select(primary, whole.transmittance, weight)
-        output.add_medium_alpha(passed, alpha_sample, in_sight)
+        collision_chance = dr.select(splits, 1 - whole.pdf, 1)
+        hit, weight = sample_distance(context, medium, ray, path.hit, samples, collision_chance)
+        passed = dr.select(on_line_of_sight, whole.transmittance, weight)
+        sums.add_medium_alpha(passed, alpha_sample, ~path.on_side_branch)
         weight &= ~splits | (hit.t < path.hit.t)
-        moved = replace(path, hit=hit, throughput=path.throughput * weight)
-        return dr.select(primary & ~splits, passing, moved)
+        return replace(
+            path,
+            hit=hit,
+            throughput=path.throughput * weight,
+            on_side_branch=path.on_side_branch | splits,
+            in_scattering=path.in_scattering | splits,
+        )
 
-    def split_at_glass(
-        self, context: SceneContext, si: mi.SurfaceInteraction3f, arrived: Path, sampled: Path
-    ) -> Path:
-        """In place of the ``sampled`` path, the weaker of two delta lobes. The stronger waits."""
+    def split_at_glass(self, context: SceneContext, event: Event) -> Path:
+        """The path that leaves ``event``. At glass, that is the weaker lobe; the stronger waits."""
         flags = mi.BSDFFlags
-        glass = has_lobe(si, flags.DeltaReflection) & ~has_lobe(si, flags.Smooth)
-        glass &= has_lobe(si, flags.DeltaTransmission | flags.Null) & ~self.aside
-        glass &= (arrived.bounces == 0) & (arrived.depth < MOST_GLASS_SPLITS)
+        si = event.vertex.si
+        arrived = event.vertex.path
+        is_glass = has_lobe(si, flags.DeltaReflection) & ~has_lobe(si, flags.Smooth)
+        is_glass &= has_lobe(si, flags.DeltaTransmission | flags.Null)
+        may_split = is_glass & event.continues & ~arrived.on_side_branch
+        may_split &= (arrived.rough_bounces == 0) & (arrived.depth < MOST_GLASS_SPLITS)
 
-        def lobe(sample: float) -> tuple[Path, mi.BSDFSample3f]:
-            drawn, weight = si.bsdf().sample(only_lobes(flags.Delta), si, sample, 0.5, glass)
+        def lobe(lobe_sample: float) -> tuple[Path, mi.BSDFSample3f]:
+            delta = only_lobes(flags.Delta)
+            drawn, weight = si.bsdf().sample(delta, si, lobe_sample, 0.5, may_split)
             bounce = delta_bounce(context, si, arrived.bounce, drawn, weight)
             path = arrived.extended(bounce, weight * drawn.pdf)
             # The roulette sees the throughput that the path would have had without the split.
             return replace(path, eta=path.eta * dr.rsqrt(drawn.pdf)), drawn
 
-        def split() -> tuple[Path, Path, mi.Bool]:
-            (first, a), (last, b) = lobe(0.0), lobe(1 - 2**-24)
+        def split() -> tuple[Path, Path]:
+            first_path, first = lobe(0.0)
+            last_path, last = lobe(1 - 2**-24)
             # Their probabilities add up to 1 only if there is no third lobe.
-            both = (a.sampled_type != b.sampled_type) & (dr.abs(a.pdf + b.pdf - 1) < 1e-4)
-            both &= dr.minimum(a.pdf, b.pdf) > 0
-            weak, strong = dr.select(a.pdf < b.pdf, (first, last), (last, first))
-            strong.hit = context.scene.ray_intersect_preliminary(
-                strong.bounce.ray, False, active=both
-            )
-            return dr.select(both, weak, sampled), dr.select(both, strong, self.waiting), both
+            splits = first.sampled_type != last.sampled_type
+            splits &= dr.abs(first.pdf + last.pdf - 1) < 1e-4
+            splits &= dr.minimum(first.pdf, last.pdf) > 0
 
-        path, self.waiting, both = where(glass, split, (sampled, self.waiting, mi.Bool(False)))
-        self.aside = self.aside | both
+            weak = dr.select(first.pdf < last.pdf, first_path, last_path)
+            strong = dr.select(first.pdf < last.pdf, last_path, first_path)
+            weak.on_side_branch = mi.Bool(True)
+            ray = strong.bounce.ray
+            strong.hit = context.scene.ray_intersect_preliminary(ray, False, active=splits)
+            return dr.select(splits, weak, event.onward), dr.select(splits, strong, self.waiting)
+
+        path, self.waiting = where(may_split, split, (event.onward, self.waiting))
         return path
 
     def resume(self, path: Path, active: mi.Bool) -> tuple[Path, mi.Bool]:
         """Where a side branch has ended, go on along the line of sight."""
-        resumed, self.crossed = self.aside & ~active, self.colliding & ~active
-        self.aside, self.colliding = self.aside & active, self.colliding & active
-        return dr.select(resumed, self.waiting, path), active | resumed
+        resumes = path.on_side_branch & ~active
+        return dr.select(resumes, self.waiting, path), active | resumes

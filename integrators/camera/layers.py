@@ -10,11 +10,10 @@ import mitsuba as mi
 from neural_radiosity.base.arrays import grey
 from neural_radiosity.nn.networks import tint
 from neural_radiosity.transport.response import Colours
-from neural_radiosity.transport.scatter import Bounce, Scatterer
 from neural_radiosity.transport.surface import has_lobe
 
 from .lookups import LookupReservoir
-from .vertex import Vertex
+from .vertex import Event
 
 
 @dataclass
@@ -41,9 +40,8 @@ class Layer:
 
 @dataclass
 class Layers:
-    unfiltered: (
-        mi.Spectrum
-    )  # emitters, caustics and point lights, seen directly or through delta lobes
+    # Emitters, caustics and the light of point lamps, seen directly or through delta lobes.
+    unfiltered: mi.Spectrum
     cached: Layer  # the network's light, seen in the same way
     traced: Layer  # all other light of surfaces
     opaque: mi.Bool  # whether the sample counts towards alpha
@@ -53,12 +51,17 @@ class Layers:
 
     @staticmethod
     def black(opaque: mi.Bool, in_scattering: bool = False) -> Layers:
-        light = mi.Spectrum(0), Layer.black(), Layer.black()
-        medium = Layer.black() if in_scattering else None
-        return Layers(*light, mi.Bool(opaque), GBuffer.none(), medium)
+        return Layers(
+            unfiltered=mi.Spectrum(0),
+            cached=Layer.black(),
+            traced=Layer.black(),
+            opaque=mi.Bool(opaque),
+            gbuffer=GBuffer.none(),
+            in_scattered=Layer.black() if in_scattering else None,
+        )
 
     def visible(self) -> mi.Spectrum:
-        """The light whose only noise is that of a sample's place in its pixel, and of glass."""
+        """The light that is not filtered: its only noise is from the pixel's area, and glass."""
         return self.unfiltered + self.cached.radiance
 
     def noisy(self) -> list[Layer]:
@@ -74,37 +77,25 @@ class Layers:
         """The layers times ``weight``, in each triple of the film's channels."""
 
         def converted(layer: Layer) -> list[Layer]:
-            return list(
-                map(Layer, colours.triples(weight * layer.radiance), colours.albedos(layer.albedo))
-            )
+            radiances = colours.triples(weight * layer.radiance)
+            return list(map(Layer, radiances, colours.albedos(layer.albedo)))
 
-        lookups = self.lookups and replace(
-            self.lookups, kept=replace(self.lookups.kept, weight=weight * self.lookups.kept.weight)
-        )
-        layers = colours.triples(weight * self.unfiltered), *map(converted, self.textured())
+        unfiltered = colours.triples(weight * self.unfiltered)
+        cached = converted(self.cached)
+        traced = converted(self.traced)
+        in_scattered = None if self.in_scattered is None else converted(self.in_scattered)
+        lookups = None if self.lookups is None else self.lookups.scaled(weight)
         return [
-            Layers(
-                unfiltered,
-                cached,
-                traced,
-                self.opaque,
-                self.gbuffer,
-                next(iter(medium), None),
-                lookups,
+            replace(
+                self,
+                unfiltered=unfiltered[triple],
+                cached=cached[triple],
+                traced=traced[triple],
+                in_scattered=None if in_scattered is None else in_scattered[triple],
+                lookups=lookups,
             )
-            for unfiltered, cached, traced, *medium in zip(*layers, strict=True)
+            for triple in range(len(unfiltered))
         ]
-
-
-@dataclass
-class Contributions:
-    """The radiance that one vertex sends along its path, by its source."""
-
-    emitted: mi.Spectrum
-    network: mi.Spectrum
-    caustic: mi.Spectrum
-    direct: mi.Spectrum  # from emitter sampling
-    exact: mi.Spectrum  # from each point-like emitter in turn
 
 
 @dataclass
@@ -117,53 +108,71 @@ class LayerSums:
     sky_shown: mi.Bool  # to rays that have not turned
 
     @staticmethod
-    def start(opaque: bool, in_scattering: bool) -> LayerSums:
+    def start(shows_sky: bool, in_scattering: bool) -> LayerSums:
         return LayerSums(
-            Layers.black(opaque, in_scattering), mi.Float(0), mi.Bool(False), mi.Bool(opaque)
+            layers=Layers.black(opaque=shows_sky, in_scattering=in_scattering),
+            distance=mi.Float(0),
+            covered=mi.Bool(False),
+            sky_shown=mi.Bool(shows_sky),
         )
 
-    def add(
-        self,
-        vertex: Vertex,
-        light: Contributions,
-        lit: mi.Bool,
-        aside: mi.Bool,
-        in_scattering: mi.Bool,
-    ) -> None:
-        """Add a vertex's ``light``. Some of it is traced where it is ``lit``.
+    def add(self, event: Event) -> None:
+        self._add_light(event)
+        self._add_surface(event)
+        self._add_surface_alpha(event)
 
-        A vertex ``aside`` is on a side branch, such as a reflection in glass.
-        """
-        layers, path, si, query = self.layers, vertex.path, vertex.si, vertex.query
-        emitted, network, caustic, direct, exact = (
-            path.throughput * x for x in vars(light).values()
-        )
+    def _add_light(self, event: Event) -> None:
+        layers = self.layers
+        path = event.vertex.path
+        emitted = path.throughput * event.light.emitted
+        network = path.throughput * event.light.network
+        caustic = path.throughput * event.light.caustic
+        direct = path.throughput * event.light.direct
+        exact = path.throughput * event.light.exact
+
         if layers.in_scattered is not None:
-            layers.in_scattered.radiance += (emitted + network + caustic + direct) & in_scattering
-        emitted &= si.is_valid() | self.sky_shown | path.turned
-        in_sight = (path.bounces == 0) & ~in_scattering
+            everything = emitted + network + caustic + direct
+            layers.in_scattered.radiance += everything & path.in_scattering
+        emitted &= event.vertex.si.is_valid() | self.sky_shown | path.turned
+        in_sight = path.in_sight()
         layers.unfiltered += (emitted + caustic + exact) & in_sight
         layers.cached.radiance += network & in_sight
-        later = (emitted + network + caustic) & ~in_sight
-        layers.traced.radiance += (direct + later) & ~in_scattering
+        reflected = (emitted + network + caustic) & ~in_sight
+        layers.traced.radiance += (direct + reflected) & ~path.in_scattering
+
+    def _add_surface(self, event: Event) -> None:
+        """The albedos and the geometry, which tell the filter where the picture has edges."""
+        layers = self.layers
+        vertex = event.vertex
+        si = vertex.si
+        throughput = vertex.path.throughput
+        in_sight = vertex.path.in_sight()
 
         coated = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Glossy)
-        texture = dr.select(coated, 1, query.albedo)  # a coat has none
-        layers.traced.albedo += (path.throughput * texture) & (in_sight & lit)
-        layers.cached.albedo += (path.throughput * tint(query)) & (in_sight & vertex.cached)
-        in_sight &= ~aside
-        self.distance += si.t & in_sight & si.is_valid()
-        first = in_sight & (lit | vertex.cached) & (layers.gbuffer.distance == 0)
-        layers.gbuffer = dr.select(first, GBuffer(query.normal, self.distance), layers.gbuffer)
+        texture = dr.select(coated, 1, vertex.query.albedo)  # a coat's reflection has none
+        layers.traced.albedo += (throughput * texture) & (in_sight & event.samples_emitters)
+        layers.cached.albedo += (throughput * tint(vertex.query)) & (in_sight & vertex.cached)
+
+        on_line_of_sight = in_sight & ~vertex.path.on_side_branch
+        self.distance += si.t & on_line_of_sight & si.is_valid()
+        is_first = on_line_of_sight & (layers.gbuffer.distance == 0)
+        is_first &= event.samples_emitters | vertex.cached
+        surface = GBuffer(vertex.query.normal, self.distance)
+        layers.gbuffer = dr.select(is_first, surface, layers.gbuffer)
+
+    def _add_surface_alpha(self, event: Event) -> None:
+        bounce = event.onward.bounce
+        counts = ~event.vertex.path.on_side_branch
+        self.layers.opaque |= event.vertex.si.is_valid() & ~bounce.null & counts
+        would_stop = event.lobe_sample >= grey(bounce.weight)
+        self.covered |= event.null_for_certain & would_stop & counts
 
     def add_medium_alpha(self, passed: mi.Spectrum, sample: mi.Float, active: mi.Bool) -> None:
         self.layers.opaque |= (sample > grey(passed)) & active
 
-    def add_surface_alpha(
-        self, scatterer: Scatterer, bounce: Bounce, sample: mi.Float, active: mi.Bool
-    ) -> None:
-        self.layers.opaque |= scatterer.si.is_valid() & ~bounce.null & active
-        self.covered |= scatterer.only_null_lobe() & (sample >= grey(bounce.weight)) & active
+    def add_medium_albedo(self, scattered_share: mi.Spectrum) -> None:
+        assert self.layers.in_scattered is not None
+        self.layers.in_scattered.albedo += scattered_share
 
     def finish(self) -> Layers:
         """The layers, or black where anything in them is not finite."""

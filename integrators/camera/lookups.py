@@ -9,11 +9,13 @@ import mitsuba as mi
 
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.networks import tint
-from neural_radiosity.transport.media.collisions import vacuum
+from neural_radiosity.transport.media.surroundings import vacuum
 
-# In units of the typical radiance. A place is chosen as if it held this much more, since the
-# network may be wrong in finding it dark.
-DOUBT = 0.1
+from .vertex import Event
+
+# In units of the scene's typical radiance. A lookup's importance is that of this much more light
+# than it read, so that a place which the network wrongly finds dark is still checked.
+EXTRA_RADIANCE = 0.1
 
 
 @dataclass
@@ -37,13 +39,33 @@ class LookupReservoir:
 
     @staticmethod
     def empty() -> LookupReservoir:
-        nowhere = dr.zeros(mi.Ray3f), dr.zeros(mi.PreliminaryIntersection3f), vacuum()
-        nothing = mi.Spectrum(0), mi.Spectrum(0), mi.Bool(False)
-        return LookupReservoir(Lookup(*nowhere, *nothing), mi.Float(0))
+        nothing = Lookup(
+            ray=dr.zeros(mi.Ray3f),
+            hit=dr.zeros(mi.PreliminaryIntersection3f),
+            medium=vacuum(),
+            weight=mi.Spectrum(0),
+            radiance=mi.Spectrum(0),
+            smooth_only=mi.Bool(False),
+        )
+        return LookupReservoir(nothing, total=mi.Float(0))
+
+    @staticmethod
+    def at(event: Event, unit: mi.Float) -> LookupReservoir:
+        """That of one vertex of a camera path."""
+        vertex = event.vertex
+        lookup = Lookup(
+            ray=vertex.path.bounce.ray,
+            hit=vertex.path.hit,
+            medium=vertex.path.bounce.medium,
+            weight=vertex.path.throughput,
+            radiance=event.light.network,
+            smooth_only=event.traces_sharp,
+        )
+        return LookupReservoir.of(lookup, vertex.query, unit, vertex.cached)
 
     @staticmethod
     def of(lookup: Lookup, query: Query, unit: mi.Float, active: mi.Bool) -> LookupReservoir:
-        light = lookup.weight * (lookup.radiance + DOUBT * unit * tint(query))
+        light = lookup.weight * (lookup.radiance + EXTRA_RADIANCE * unit * tint(query))
         importance = dr.max(light) & active & dr.all(dr.isfinite(light))
         return LookupReservoir(replace(lookup, weight=lookup.weight / importance), importance)
 
@@ -52,6 +74,9 @@ class LookupReservoir:
         return LookupReservoir(
             dr.select(sample * total < other.total, other.kept, self.kept), total
         )
+
+    def scaled(self, factor: mi.Spectrum) -> LookupReservoir:
+        return replace(self, kept=replace(self.kept, weight=factor * self.kept.weight))
 
     def chosen(self) -> Lookup:
         return replace(self.kept, weight=(self.kept.weight * self.total) & (self.total > 0))

@@ -9,16 +9,17 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import grey
-from neural_radiosity.transport.scatter import Bounce
+from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import diffuse_share
 
 from .vertex import Vertex
 
 WIDE_PDF = 0.5  # a diffuse bounce has a lower density than this
-# The probability with which ``unbiased`` traces on: the least at the second vertex, where ending
-# adds the most noise; the least at later ones; and the most.
-SECOND_VERTEX_Q, LEAST_Q, MOST_Q = 0.8, 0.05, 0.95
+# Bounds on the probability q with which ``unbiased`` traces on.
+LEAST_Q = 0.05
+MOST_Q = 0.95
+SECOND_VERTEX_Q = 0.8  # the least at the second vertex, where ending a path adds the most noise
 
 
 @dataclass
@@ -27,8 +28,8 @@ class Plan:
 
     network: mi.Spectrum
     caustic: mi.Spectrum
-    smooth: mi.Float
-    sharp: mi.Float
+    smooth: mi.Float  # 1 to trace the smooth part, 0 not to, and more after a roulette
+    sharp: mi.Float  # the same for the sharp part
 
     @staticmethod
     def all_traced() -> Plan:
@@ -59,7 +60,7 @@ def plan_lhs(solution: Solution, vertex: Vertex) -> Plan:
 
 def plan_rhs(solution: Solution, vertex: Vertex) -> Plan:
     """Trace one bounce, then read everything."""
-    first = vertex.path.bounces == 0
+    first = vertex.path.rough_bounces == 0
     traced = dr.select(first, 1.0, 0.0)
     cached = solution.radiance(vertex.query, vertex.cached & ~first)
     return Plan(cached.network.total(), cached.caustic, traced, traced)
@@ -79,15 +80,16 @@ def plan_unbiased(solution: Solution, vertex: Vertex) -> Plan:
 
     Its mean is the traced radiance for any C and any q > 0.
     """
-    path, query = vertex.path, vertex.query
+    path = vertex.path
+    query = vertex.query
     # Ending a path early adds noise, above all where the cache is weak: on metal and glass.
-    may_end = (path.bounces > 0) & (path.widest_pdf < WIDE_PDF)
+    may_end = (path.rough_bounces > 0) & (path.widest_pdf < WIDE_PDF)
     may_end &= (diffuse_share(vertex.si) > 0.5) | (query.in_medium & (query.glossy == 0))
     cached = solution.radiance(query, vertex.cached & may_end).network.total()
     # Go on where much light is expected. The second term bounds the weights if C is wrong.
     expected = grey(path.throughput * cached) / (solution.unit + 1e-30)
     q = dr.maximum(0.5 * dr.sqrt(expected), 0.3 * dr.max(path.throughput))
-    least = dr.select(path.bounces == 1, SECOND_VERTEX_Q, LEAST_Q)
+    least = dr.select(path.rough_bounces == 1, SECOND_VERTEX_Q, LEAST_Q)
     q = dr.select(may_end, dr.clip(q, least, MOST_Q), 1)
     # Neighbours share the random number, so that the lanes of a SIMD packet end together.
     traced = dr.select(vertex.samples.fork(0).packet(0) < q, 1 / q, 0)

@@ -2,38 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import where
-from neural_radiosity.nn.field import Query
-from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import MOST_CROSSINGS, interaction
-from neural_radiosity.transport.samples import Dimension, Samples
-from neural_radiosity.transport.scatter import (
+from neural_radiosity.transport.bounce import (
     GLASS_LIMIT,
     MEDIUM_LIMIT,
     MOST_BOUNCES,
     SURFACE_LIMIT,
-    Bounce,
-    Scatterer,
     emitted,
-    render_guide,
     survival_probability,
 )
-from neural_radiosity.transport.sharp_part import is_scattering, is_uncached, query_at
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.media.surroundings import MOST_CROSSINGS
+from neural_radiosity.transport.samples import Dimension, Samples
+from neural_radiosity.transport.scatter import Scatterer, render_guide
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import has_lobe
 
-from .branches import Branches, has_glass
-from .layers import Contributions, Layers, LayerSums
-from .lookups import Lookup, LookupReservoir
-from .modes import Mode, Plan
-from .vertex import Path, Vertex
+from .modes import MODES, Mode, Plan
+from .vertex import Contributions, Event, Path, Vertex
 
 MOST_EXACT_LAMPS = 4  # with more, a shadow ray to each takes too long
+
+
+@dataclass(frozen=True)
+class PathSettings:
+    """The properties of the integrator on which a camera path depends."""
+
+    mode_name: str = "auto"
+    hide_emitters: bool = False
+    rr_depth: int = 5
+
+    @property
+    def mode(self) -> Mode:
+        return MODES[self.mode_name]
 
 
 @dr.syntax
@@ -43,7 +48,9 @@ def first_hit(
     """What a camera ray finds, and the ray that starts behind any hidden area emitters."""
     if dr.hint(not hide_emitters, mode="scalar"):
         return ray, scene.ray_intersect_preliminary(ray, True, active=active)
-    ray, active, hit = mi.Ray3f(ray), mi.Bool(active), dr.zeros(mi.PreliminaryIntersection3f)
+    ray = mi.Ray3f(ray)
+    active = mi.Bool(active)
+    hit = dr.zeros(mi.PreliminaryIntersection3f)
     crossings = mi.UInt32(0)
     while dr.hint(active, label="hidden emitters", exclude=[scene]):
         crossings += 1
@@ -58,91 +65,87 @@ def exact_lamps(context: SceneContext) -> list[mi.Emitter]:
     """Point-like emitters that each get a shadow ray, so that their light needs no filter."""
     lamps = [each for each in context.scene.emitters() if each.flags() & mi.EmitterFlags.Delta]
     lamps = [each for each in lamps if each.sampling_weight() > 0]  # ``path`` finds no others
-    return lamps * (context.architecture.traces_lights() and len(lamps) <= MOST_EXACT_LAMPS)
+    if not context.architecture.traces_lights() or len(lamps) > MOST_EXACT_LAMPS:
+        return []
+    return lamps
 
 
-def vertex_query(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:
-    return where(active, lambda: query_at(context, si, active), Query.nowhere(context.own_field))
-
-
-@dr.syntax
 def trace(
-    context: SceneContext,
-    solution: Solution,
-    mode: Mode,
-    ray: mi.Ray3f,
-    medium: mi.MediumPtr,
-    samples: Samples,
-    active: mi.Bool,
-    hide_emitters: bool = False,
-    rr_depth: int = 5,
-) -> Layers:
-    """The radiance along ``ray``: at each vertex, E + the plan's cached part + its traced parts."""
-    scene, fog = context.scene, context.features.scattering_media
-    glass, lamps = mode.filtered and has_glass(scene), exact_lamps(context) * mode.filtered
-    ray, hit = first_hit(scene, ray, active, hide_emitters)
+    context: SceneContext, solution: Solution, settings: PathSettings, path: Path, samples: Samples
+) -> Event:
+    """One bounce of a path tracer, which takes from the cache what the mode's plan says.
 
-    path, active = Path.start(Bounce.along(ray, medium), hit), mi.Bool(active)
-    branches, lookups = Branches.start(path), LookupReservoir.empty()
-    output = LayerSums.start(not hide_emitters and scene.environment() is not None, fog)
-    visited = mi.UInt32(0)
+    The vertex ahead of ``path`` sends E + C + a D_smooth + b D_sharp towards the camera. E is its
+    emission, C the plan's cached light, D the light of an emitter sample, and a and b are the
+    plan's weights of the two parts. The BSDF sample that continues the path has those weights too.
 
-    while dr.hint(
-        active, label="camera path", exclude=[context, scene, solution, mode, samples, lamps]
-    ):
-        # ------------------------------- Next vertex ------------------------------
-        here = samples.fork(path.depth)
-        path = branches.cross(context, path, here, output)
-        si = interaction(context, path.bounce.ray, path.hit)
-        scatters, uncached = is_scattering(context, si), is_uncached(context, si)
-        vertex = Vertex(si, vertex_query(context, si, scatters), scatters & ~uncached, path, here)
+    Args:
+        context: The scene.
+        solution: Its cached light.
+        settings: The mode, above all.
+        path: The path so far, with its next hit.
+        samples: The random numbers of this vertex.
+    """
+    mode = settings.mode
+    vertex = Vertex.ahead_of(context, path, samples)
+    si = vertex.si
+    is_first = (path.depth == 0) & ~path.in_scattering
 
-        # ------------------------ What to read, what to trace ---------------------
-        plan = dr.select(uncached, Plan.all_traced(), mode.plan(solution, vertex))
-        traces_smooth, traces_sharp = scatters & (plan.smooth > 0), scatters & (plan.sharp > 0)
-        guide = render_guide(solution, si, vertex.query, traces_smooth) if mode.guided else None
-        scatterer = Scatterer(context, si, guide, mode.sharp_only, path.bounce.medium, uncached)
-        traces_lobe = traces_smooth | (traces_sharp & scatterer.glossy)
-        lit = traces_lobe | (traces_sharp & context.architecture.traces_lights())
+    # -------------------------- What to read, what to trace -------------------------
+    plan = dr.select(vertex.uncached, Plan.all_traced(), mode.plan(solution, vertex))
+    traces_smooth = vertex.scatters & (plan.smooth > 0)
+    traces_sharp = vertex.scatters & (plan.sharp > 0)
+    guide = render_guide(solution, si, vertex.query, traces_smooth) if mode.guided else None
+    scatterer = Scatterer(
+        context, si, guide, mode.sharp_only, medium=path.bounce.medium, uncached=vertex.uncached
+    )
+    traces_lobe = traces_smooth | (traces_sharp & scatterer.glossy)
+    samples_emitters = traces_lobe | (traces_sharp & context.architecture.traces_lights())
 
-        # ------------------------ Emission and emitter sampling -------------------
-        first = (path.depth == 0) & ~branches.colliding
-        exact = lit & (path.bounces == 0) & ~branches.colliding & ~scatterer.in_medium & bool(lamps)
-        direct = scatterer.direct_light(here.square(Dimension.EMITTER, ordered=first), lit, exact)
-        traced = plan.smooth * direct.smooth + plan.sharp * direct.sharp
-        emission, hard = (
-            emitted(context, si, path.bounce),
-            scatterer.delta_light(lamps, here.lane_key(), exact),
-        )
-        light = Contributions(emission, plan.network, plan.caustic, traced, hard)
-        output.add(vertex, light, lit, branches.aside, branches.colliding)
-        if dr.hint(mode.filtered, mode="scalar"):
-            place = path.bounce.ray, path.hit, path.bounce.medium
-            lookup = Lookup(*place, path.throughput, plan.network, plan.sharp > 0)
-            read = LookupReservoir.of(lookup, vertex.query, solution.unit, vertex.cached)
-            lookups = lookups.merged(read, samples.fork(visited).line(Dimension.LOOKUP))
-            visited += 1  # branches share depths, and must not share this number
+    # -------------------------------- Emitter sampling ------------------------------
+    lamps = exact_lamps(context) if mode.filtered else []
+    takes_each_lamp = samples_emitters & path.in_sight() & ~scatterer.in_medium & bool(lamps)
+    emitter_sample = samples.square(Dimension.EMITTER, ordered=is_first)
+    direct = scatterer.direct_light(emitter_sample, samples_emitters, takes_each_lamp)
+    light = Contributions(
+        emitted=emitted(context, si, path.bounce),
+        network=plan.network,
+        caustic=plan.caustic,
+        direct=plan.smooth * direct.smooth + plan.sharp * direct.sharp,
+        exact=scatterer.delta_light(lamps, samples.lane_key(), takes_each_lamp),
+    )
 
-        # ------------------------------- BSDF sampling ----------------------------
-        has_delta = has_lobe(si, mi.BSDFFlags.Delta)
-        active, picks_lobe = traces_lobe | has_delta, has_delta | mode.guided
-        lobe = here.square(Dimension.LOBE, ordered=first & picks_lobe).x
-        direction = here.square(Dimension.DIRECTION, ordered=first & ~picks_lobe)
-        bounce = scatterer.bounce(lobe, direction, active).after(path.bounce, context)
-        output.add_surface_alpha(scatterer, bounce, lobe, ~branches.aside)
-        sampled = path.extended(bounce, plan.weight(bounce))
-        path = branches.split_at_glass(context, si, path, sampled) if glass else sampled
+    # --------------------------------- BSDF sampling --------------------------------
+    has_delta = has_lobe(si, mi.BSDFFlags.Delta)
+    continues = traces_lobe | has_delta
+    picks_lobe = has_delta | mode.guided
+    lobe_sample = samples.square(Dimension.LOBE, ordered=is_first & picks_lobe).x
+    direction_sample = samples.square(Dimension.DIRECTION, ordered=is_first & ~picks_lobe)
+    bounce = scatterer.bounce(lobe_sample, direction_sample, continues)
+    bounce = bounce.after(path.bounce, context)
 
-        # ------------------------------ Russian roulette --------------------------
-        limit = dr.select(path.bounces == 0, GLASS_LIMIT, SURFACE_LIMIT)
-        limit = dr.select(scatterer.in_medium, MEDIUM_LIMIT, limit)
-        applies = (path.depth >= rr_depth) & (bounce.delta | ~plan.has_own_roulette())
-        survival = survival_probability(path.throughput, path.eta, applies, limit)
-        active &= (dr.max(path.throughput) > 0) & (here.line(Dimension.ROULETTE) < survival)
-        active &= path.depth < MOST_BOUNCES
-        path.throughput /= survival
-        path.hit = scene.ray_intersect_preliminary(path.bounce.ray, False, active=active)
-        if dr.hint(fog or glass, mode="scalar"):
-            path, active = branches.resume(path, active)
+    return Event(
+        vertex=vertex,
+        light=light,
+        samples_emitters=samples_emitters,
+        traces_sharp=plan.sharp > 0,
+        had_roulette=plan.has_own_roulette() & ~bounce.delta,
+        null_for_certain=scatterer.only_null_lobe(),
+        lobe_sample=lobe_sample,
+        onward=path.extended(bounce, plan.weight(bounce)),
+        continues=continues,
+    )
 
-    return replace(output.finish(), lookups=lookups if mode.filtered else None)
+
+def advance(context: SceneContext, settings: PathSettings, event: Event, path: Path) -> mi.Bool:
+    """Russian roulette for the ``path`` that leaves ``event``. Survivors get their next hit."""
+    limit = dr.select(path.rough_bounces == 0, GLASS_LIMIT, SURFACE_LIMIT)
+    limit = dr.select(event.vertex.query.in_medium, MEDIUM_LIMIT, limit)
+    applies = (path.depth >= settings.rr_depth) & ~event.had_roulette
+    survival = survival_probability(path.throughput, path.eta, applies, limit)
+
+    active = event.continues & (dr.max(path.throughput) > 0) & (path.depth < MOST_BOUNCES)
+    active &= event.vertex.samples.line(Dimension.ROULETTE) < survival
+    path.throughput /= survival
+    path.hit = context.scene.ray_intersect_preliminary(path.bounce.ray, False, active=active)
+    return active

@@ -10,20 +10,26 @@ from .camera_samples import SampleLayout
 from .moments import PixelMoments, typical_level
 from .raster import Raster, packed
 
-# A pixel whose samples have this relative variance gets the whole sample count, if the frame can
-# afford it. Others get a share that goes as the power GROWTH of theirs.
-FULL_VARIANCE, GROWTH = 0.35, 0.45
-MOST_SHARE = 8  # times the sample count, for one pixel
+# A pixel whose samples have the relative variance v gets (v / FULL_VARIANCE) ** GROWTH times the
+# sample count, and at most MOST_SHARE times, if the frame can afford it.
+FULL_VARIANCE = 0.35
+GROWTH = 0.45
+MOST_SHARE = 8
 # A few samples miss most edges, so the contrast between neighbours counts as variance too.
 CONTRAST_WEIGHT = 0.5
-# Noise in the traced layer counts for this much, less what smoothing over like normals removes:
-# that of the next pixels, and that of those further off.
-TRACED_WEIGHT, NEAR_SMOOTHING, FAR_SMOOTHING = 2.0, 3.0, 35.0
-FAR = 3  # pixels
+# The variance of the traced layer is multiplied by TRACED_WEIGHT, and divided by what the filter
+# will remove: up to 1 + NEAR_SMOOTHING where the adjacent pixels have the same normal, and up to
+# FAR_SMOOTHING more where those FAR pixels away have it too.
+TRACED_WEIGHT = 2.0
+NEAR_SMOOTHING = 3.0
+FAR_SMOOTHING = 35.0
+FAR = 3
 NORMAL_SPREAD = 0.2  # the difference of normals from which pixels count as unlike
-# The share of the samples that every pixel gets. A small picture gets more, as if it had this many
-# pixels, since most of its time goes to launching kernels.
-FIRST_SHARE, SMALL_PICTURE, LARGEST_FIRST_SHARE = 1 / 8, 2**15, 1 / 2
+# Every pixel gets FIRST_SHARE of the samples. A picture with fewer pixels than SMALL_PICTURE gets
+# more, up to LARGEST_FIRST_SHARE, since most of its time goes to launching kernels.
+FIRST_SHARE = 1 / 8
+SMALL_PICTURE = 2**15
+LARGEST_FIRST_SHARE = 1 / 2
 
 
 def first_round(spp: int, pixels: int, unit: int = 2) -> int:
@@ -38,7 +44,9 @@ def variances(raster: Raster, moments: PixelMoments) -> mi.Float:
     A pixel's own samples must not set its count. If they did, the one that hit a small lamp
     would count for less than those that missed it, and the lamp would be too dim.
     """
-    unfiltered, gbuffer, (traced, *media) = moments.visible(), moments.gbuffer(), moments.noisy()
+    unfiltered = moments.visible()
+    gbuffer = moments.gbuffer()
+    traced, *media = moments.noisy()
     level = dr.sum(unfiltered.mean + traced.mean + sum(medium.mean for medium in media)) / 3
     dr.eval(level)
     darkness = dr.square(typical_level(level) / 3)
@@ -62,8 +70,10 @@ def variances(raster: Raster, moments: PixelMoments) -> mi.Float:
     smoothing = 1 + NEAR_SMOOTHING * flat**2 + FAR_SMOOTHING * flat * wide**2
     shown = near.x + TRACED_WEIGHT * dr.lerp(near.y, far.y, wide / 2) / smoothing
     for right, down in ((1, 0), (0, 1)):
-        ahead, behind = raster.shifted(right, down), raster.shifted(-right, -down)
-        a, b = read(*ahead), read(*behind)
+        ahead = raster.shifted(right, down)
+        behind = raster.shifted(-right, -down)
+        a = read(*ahead)
+        b = read(*behind)
         contrast = dr.square(a.z - b.z) / (dr.square(a.w + b.w) + 4 * darkness)
         shown += (CONTRAST_WEIGHT * contrast / moments.count) & ahead[1] & behind[1]
     for medium in media:

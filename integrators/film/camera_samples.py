@@ -33,8 +33,11 @@ class SampleLayout:
         self, size: int, owners: mi.UInt32, starts: mi.UInt32, counts: mi.UInt32, earlier: int = 0
     ) -> None:
         dr.make_opaque(owners, starts, counts)
-        self.is_first, self.earlier = earlier == 0, dr.opaque(mi.UInt32, earlier)
-        self.size, self.starts, self.counts = size, starts, counts
+        self.is_first = earlier == 0
+        self.earlier = dr.opaque(mi.UInt32, earlier)
+        self.size = size
+        self.starts = starts
+        self.counts = counts
         self._size = dr.opaque(mi.UInt32, size)  # so that one kernel serves every sample count
         self.lane = dr.arange(mi.UInt32, len(owners) * size)
         self.pixel = dr.gather(mi.UInt32, owners, self.lane // self._size)  # of each sample
@@ -54,7 +57,8 @@ class SampleLayout:
 
     def samples(self, seed: mi.UInt32) -> Samples:
         index = self.lane - self.per_sample(self.starts) * self._size
-        count, earlier = self.per_sample(self.sample_counts()), self.earlier
+        count = self.per_sample(self.sample_counts())
+        earlier = self.earlier
         samples = Samples.member(seed, self.pixel, earlier + index, count)
         samples.stride = dr.select(earlier + count < ORDERED_FROM, 0, samples.stride)
         return samples
@@ -64,9 +68,12 @@ class SampleLayout:
         # In an empty view, they are constants.
         values = array_type("ArrayXf")(values) + dr.zeros(mi.Float, len(self.pixel))
         dr.eval(values)
-        pixels, kind, each = len(self.counts), type(values), self.size
+        pixels = len(self.counts)
+        kind = type(values)
+        each = self.size
         if self.size > LARGEST_LOOPED:
-            values, each = dr.block_sum(values, self.size), 1
+            values = dr.block_sum(values, self.size)
+            each = 1
         length = dr.opaque(mi.UInt32, each)
         _, total = dr.while_loop(
             (self.starts * length, dr.zeros(kind, (len(values), pixels))),
@@ -105,11 +112,13 @@ def trace_band(
         dr.opaque(mi.UInt32, value % 2**32) for value in (band.left, band.top, band.width)
     )
     dr.make_opaque(seed)
-    samples, pixel = layout.samples(seed), layout.pixel
+    samples = layout.samples(seed)
+    pixel = layout.pixel
     corner = mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
     jittered = corner + samples.square(PIXEL)
 
-    offset, size = mi.Point2f(film.crop_offset()), mi.Vector2f(film.crop_size())
+    offset = mi.Point2f(film.crop_offset())
+    size = mi.Vector2f(film.crop_size())
     dr.make_opaque(offset, size)
     on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - offset
     # A time of zero times a sample would be a constant as wide as the pass, and recompile.
@@ -123,7 +132,8 @@ def trace_band(
     position = corner if film.rfilter().is_box_filter() else jittered
     if not film.rfilter().is_box_filter():
         dr.schedule(position)
-    colours, ray = response.colours(samples.key, layout.lane, layout.size), mi.Ray3f(ray)
+    colours = response.colours(samples.key, layout.lane, layout.size)
+    ray = mi.Ray3f(ray)
     ray.wavelengths = colours.wavelengths
     triples = shade(ray, samples).on_film(colours, response.geometric_weight(weight))
     return [CameraSamples(layout, position, light, colours) for light in triples]

@@ -21,7 +21,10 @@ FEWEST_TO_CHECK = 16  # samples per pixel; fewer make a draft, which trusts the 
 BLOCK_BITS = 7  # the bounces of 128 x 128 pixels are stratified together
 # For the same light, the first term gets this many times as many bounces as a later one.
 LATER_SPACING = 4
-SPP_PER_TERM, MOST_TERMS = 8, 64  # few lanes are left for the last terms, but each costs launches
+# A frame takes one later term for every SPP_PER_TERM samples. The last terms have few lanes, but
+# each costs kernel launches.
+SPP_PER_TERM = 8
+MOST_TERMS = 64
 # Lanes are padded to a multiple of this prime. A width of 1, or that of another array, would need
 # a new recording.
 LANE_MULTIPLE = 251
@@ -33,11 +36,12 @@ def _z_order(x: mi.UInt32, y: mi.UInt32) -> mi.UInt32:
 
 def _samples(first: CameraSamples, band: Rectangle, count: mi.UInt32, seed: mi.UInt32) -> Samples:
     """Neighbours continue one sequence, so their errors tend to cancel (Ahmed and Wonka, 2020)."""
-    pixel, (width, size) = (
-        first.layout.pixel,
-        (dr.opaque(mi.UInt32, n) for n in (band.width, first.layout.size)),
-    )
-    x, y, member = pixel % width, pixel // width, dr.arange(mi.UInt32, len(pixel)) - pixel * size
+    pixel = first.layout.pixel
+    width = dr.opaque(mi.UInt32, band.width)
+    size = dr.opaque(mi.UInt32, first.layout.size)
+    x = pixel % width
+    y = pixel // width
+    member = dr.arange(mi.UInt32, len(pixel)) - pixel * size
     key = mix(mix(~seed, x >> BLOCK_BITS), y >> BLOCK_BITS)
     return Samples(key, (_z_order(x, y) * size + member) * count, dr.zeros(mi.UInt32, len(pixel)))
 
@@ -50,8 +54,10 @@ def _roulette(
     index = dr.arange(mi.UInt32, len(least))
     survives = to_unit(key + index * 0x9E3779B9) * least < lookups.total
     # A gather from one entry, or from as many as it has lanes, would compile a kernel of its own.
-    dr.eval(survives, chosen := survives | (index < 2))
-    count = len(listed := dr.compress(chosen))
+    chosen = survives | (index < 2)
+    dr.eval(survives, chosen)
+    listed = dr.compress(chosen)
+    count = len(listed)
     if count == 2 and not dr.any(survives):
         return None
     slot = dr.arange(mi.UInt32, (count // LANE_MULTIPLE + 1) * LANE_MULTIPLE)
@@ -66,16 +72,21 @@ def _later_terms(
     check: Checker, lookups: LookupReservoir, least: mi.Float, spp: int, seed: mi.UInt32
 ) -> mi.Spectrum:
     """The series from ``lookups`` on. It runs longest where light has bounced most often."""
-    total, lane = dr.zeros(mi.Spectrum, len(least)), dr.arange(mi.UInt32, len(least))
+    total = dr.zeros(mi.Spectrum, len(least))
+    lane = dr.arange(mi.UInt32, len(least))
     # Each lane carries the same key, since hashing a single one would cost a launch for each term.
-    key, one = mix(seed, dr.ones(mi.UInt32, len(lane))), mi.UInt32(1)
+    key = mix(seed, dr.ones(mi.UInt32, len(lane)))
+    one = mi.UInt32(1)
     dr.make_opaque(total, least, lane, key, one)
     for _ in range(min(spp // SPP_PER_TERM, MOST_TERMS)):
-        if (survivors := _roulette(lookups, least, key)) is None:
+        survivors = _roulette(lookups, least, key)
+        if survivors is None:
             break
-        lookups, (least, lane, key) = survivors[0], take((least, lane, key), survivors[1])
+        lookups, kept = survivors
+        least, lane, key = take((least, lane, key), kept)
         samples = Samples(~key, dr.arange(mi.UInt32, len(lane)), dr.zeros(mi.UInt32, len(lane)))
-        dr.eval(lookups, least, lane, samples, key := mix(key, 1))
+        key = mix(key, 1)
+        dr.eval(lookups, least, lane, samples, key)
         used = lookups.total > 0
         light, lookups = check(lookups, samples, one)
         for target, channel in zip(total, light, strict=True):
@@ -92,7 +103,8 @@ def check_band(
     For each triple of channels, returns rows of sums by pixel: the number of lookups, and then the
     colour and its square, of the first term and of all later ones.
     """
-    bounces, lookups = 1 if spp < 2 * FEWEST_TO_CHECK else 2, first.light.lookups
+    bounces = 1 if spp < 2 * FEWEST_TO_CHECK else 2
+    lookups = first.light.lookups
     assert lookups is not None and first.colours is not None
     count = dr.opaque(mi.UInt32, bounces)
     near, onward = check(lookups, _samples(first, band, count, seed), count)

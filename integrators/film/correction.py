@@ -10,20 +10,22 @@ import drjit as dr
 import mitsuba as mi
 
 from .moments import Moments
-from .pyramid import Band, Guide, Level, levels
+from .pyramid import Band, EdgeStops, PyramidLevel, levels
 from .raster import Raster, packed
 from .shrinkage import Estimate, significant_part, texture, wiener_gain
 
 LEVELS = 6
-# Higher than for traced light, since detail that is not corrected is still that of the cache.
+# Power counts as signal beyond this multiple of its noise. That is stricter than for traced light,
+# since a band that gets no correction still has the detail of the cache.
 SIGNIFICANCE = 4.0
-STREAK = 0.05  # fainter detail, relative to its level, counts as false in a cache that is all wrong
-WINDOW = 16.0  # the independent values in a local mean, in effect
-COARSE_ERROR = 0.15  # relative; stands in for the cache's detail at the coarsest level
-# For ``calibrate``: the least error of a cache, the largest power that counts, and the weight of
-# the assumption that the noise is known.
-LEAST_ERROR, LARGEST_POWER, RIDGE = 0.001, 4.0, 0.015
-ERROR_MARGIN = 2.0  # the fit understates the error, since it ignores the largest powers
+STREAK = 0.05  # in a poor cache, detail below this share of the light is taken to be an artefact
+WINDOW = 16.0  # the effective number of independent values in a local mean
+COARSE_ERROR = 0.15  # the relative error that is expected of the cache at the coarsest level
+# For ``calibrate``:
+LEAST_ERROR = 0.001  # no cache is taken to be better than this
+LARGEST_POWER = 4.0  # larger ones are clipped, so that fireflies do not decide the fit
+RIDGE = 0.015  # the weight of the assumption that the noise is as its samples say
+ERROR_MARGIN = 2.0  # a factor on the error, which that clipping makes too low
 
 
 def calibrate(power: mi.Float, noise: mi.Float, detail: mi.Float) -> tuple[mi.Float, mi.Float]:
@@ -33,11 +35,16 @@ def calibrate(power: mi.Float, noise: mi.Float, detail: mi.Float) -> tuple[mi.Fl
     stratification has cancelled some of that.
     """
     scale = dr.rcp(noise + detail + 1e-30)
-    y, n, d = dr.minimum(power * scale, LARGEST_POWER), noise * scale, detail * scale
-    dr.eval(terms := [n * n, n * d, d * d, n * y, d * y])
+    y = dr.minimum(power * scale, LARGEST_POWER)
+    n = noise * scale
+    d = detail * scale
+    terms = [n * n, n * d, d * d, n * y, d * y]
+    dr.eval(terms)
     count = dr.opaque(mi.Float, len(power))
     nn, nd, dd, ny, dy = (dr.sum(term) / count for term in terms)
-    nn, ny, dd = nn + RIDGE, ny + RIDGE, dd + 1e-12
+    nn = nn + RIDGE
+    ny = ny + RIDGE
+    dd = dd + 1e-12
     a = dr.clip((ny * dd - dy * nd) / (nn * dd - nd * nd), 0.3, 2)
     c = ERROR_MARGIN * dr.maximum((dy - a * nd) / dd, LEAST_ERROR)
     dr.eval(a, c)
@@ -45,18 +52,21 @@ def calibrate(power: mi.Float, noise: mi.Float, detail: mi.Float) -> tuple[mi.Fl
 
 
 def _band_correction(
-    level: Level, cached: mi.Vector3f, residual: Band, light: mi.Float
+    level: PyramidLevel, cached: mi.Vector3f, residual: Band, light: mi.Float
 ) -> mi.Vector3f:
     """What to add to a band of the cache, whose level has the power ``light``."""
-    c, r = cached, residual.detail
+    c = cached
+    r = residual.detail
     products = mi.Vector4f(dr.dot(r, r), dr.dot(r, c), dr.dot(c, c), residual.noise)
-    dr.eval(means := level.local_mean(products))
+    means = level.local_mean(products)
+    dr.eval(means)
     rr, rc, cc, noise = means
     noise_scale, error = calibrate(rr, noise, cc)
 
     # The share of the cache's detail that is false: a regression of the residual on it, drawn
     # towards 1 for faint detail.
-    faint, trust = error * STREAK**2 * light, WINDOW * error
+    faint = error * STREAK**2 * light
+    trust = WINDOW * error
     expected = noise_scale * noise * faint / (faint + cc + 1e-30)
     false = dr.clip((expected - trust * rc) / (trust * cc + noise_scale * noise + 1e-30), 0, 1)
     unexplained = rr + false * (2 * rc + false * cc) - SIGNIFICANCE * noise
@@ -65,7 +75,8 @@ def _band_correction(
 
 
 def _coarsest(term: mi.Vector4f, light: mi.Float) -> mi.Vector3f:
-    power, detail = dr.squared_norm(term.xyz), COARSE_ERROR**2 * light
+    power = dr.squared_norm(term.xyz)
+    detail = COARSE_ERROR**2 * light
     noise_scale, error = calibrate(power, term.w, detail)
     signal = dr.maximum(error * detail, power - SIGNIFICANCE * term.w)
     return term.xyz * wiener_gain(signal, noise_scale * term.w)
@@ -75,7 +86,7 @@ def correct(
     raster: Raster,
     cached: Moments,
     terms: tuple[Estimate, Estimate],
-    guide: Guide,
+    stops: EdgeStops,
     darkness: mi.Float,
 ) -> tuple[mi.Vector3f, mi.Vector3f]:
     """The fine and the coarse part of what to add to the ``cached`` layer.
@@ -88,9 +99,11 @@ def correct(
     prior = packed(cached.mean / (cached.albedo + 1e-4), mi.Float(0))
     textured = cached.albedo / divisor  # turns that into the residual's units
     change = mi.Vector3f(0)
-    for level in levels(raster, guide, LEVELS, cached.albedo):
+    for level in levels(raster, stops, LEVELS, cached.albedo):
         dr.eval(prior, near, far, change, textured)
-        (detail, prior), (residual, near), (rest, far) = map(level.split, (prior, near, far))
+        detail, prior = level.split(prior)
+        residual, near = level.split(near)
+        rest, far = level.split(far)
         dr.schedule(detail.detail, residual, prior, near, far)
         change += significant_part(level, rest, SIGNIFICANCE)
         light = textured * raster.own(prior).xyz

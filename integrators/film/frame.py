@@ -21,13 +21,17 @@ from .moments import PixelMoments
 from .raster import Raster, Rectangle
 from .tile import FilmTile
 
-SAMPLES_PER_PASS, PIXELS_PER_TILE = 2**21, 2**20  # these bound a frame's memory
+# these bound a frame's memory
+SAMPLES_PER_PASS = 2**21
+PIXELS_PER_TILE = 2**20
 # Fewer samples say nothing about a pixel's noise.
 FEWEST_TO_FILTER = 4
 MARGIN = 16  # pixels that are sampled beyond a crop window or a tile, for the filters to read
-# A warning is due if this share of a picture keeps a larger error than the tolerance. The fewest
-# checks are taken to leave so much of the cache's error. That falls with their noise.
-POOR_SHARE, TOLERANCE, ERROR_LEFT = 0.1, 0.1, 0.5
+# A frame warns if POOR_SHARE of its pixels are still off by more than TOLERANCE. The fewest checks
+# are taken to leave ERROR_LEFT of the cache's error, and more to leave less, as their noise falls.
+POOR_SHARE = 0.1
+TOLERANCE = 0.1
+ERROR_LEFT = 0.5
 
 
 def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
@@ -47,20 +51,23 @@ def strips(film: mi.Film, filtered: bool) -> Iterator[tuple[Rectangle, Rectangle
 
     Filtered parts overlap and fade into each other, since their coarse noise differs.
     """
-    crop, whole = Rectangle(*film.crop_offset(), *film.crop_size()), Rectangle(0, 0, *film.size())
+    crop = Rectangle.crop_of(film)
+    whole = Rectangle.whole(film)
     spread = film.rfilter().border_size()
-    border, margin = spread * film.sample_border(), MARGIN * filtered
+    border = spread if film.sample_border() else 0
+    margin = MARGIN if filtered else 0
     limit = crop.grown(border + margin).within(whole.grown(border))
     for strip in crop.rows(max(8 * MARGIN, PIXELS_PER_TILE // crop.width)):
         part = strip.grown(margin).within(crop)
         row = np.arange(part.top, part.top + part.height) + 0.5
-        ends = (strip.top, crop.top), (strip.top + strip.height, crop.top + crop.height)
-        above, below = (
-            np.clip(0.5 + (row - end) / (2 * margin or 1), 0, 1) if end != last else whole_row
-            for (end, last), whole_row in zip(ends, (1 + 0 * row, 0 * row), strict=True)
-        )
-        weights = own_copy(np.repeat(above - below, part.width))
-        yield part, part.grown(spread + margin * (part == crop)).within(limit), weights
+        fade = 2 * margin or 1
+        share = np.ones(part.height)
+        if strip.top != crop.top:
+            share = np.clip(0.5 + (row - strip.top) / fade, 0, 1)
+        if strip.bottom != crop.bottom:
+            share -= np.clip(0.5 + (row - strip.bottom) / fade, 0, 1)
+        weights = own_copy(np.repeat(share, part.width))
+        yield part, part.grown(spread + (margin if part == crop else 0)).within(limit), weights
 
 
 def passes(area: Rectangle, spp: int) -> Iterator[tuple[Rectangle, int]]:
@@ -82,7 +89,8 @@ def take_rounds(
     adaptive: bool,
 ) -> list[tuple[list[CameraSamples], PixelMoments | None]]:
     """The samples of a band, by triple of channels: one even round, or two and their moments."""
-    unit, raster = response.fewest_samples, Raster.of(band.width, band.height)
+    unit = response.fewest_samples
+    raster = Raster.of(band.width, band.height)
     count = first_round(spp, dr.prod(sensor.film().size()), unit) if adaptive else spp
     even = SampleLayout.one_each(band.width * band.height, count)
     first = trace_band(shade, sensor, response, band, even, seed)
@@ -123,13 +131,17 @@ def render_frame(
     progress: bool = False,
 ) -> None:
     """Fill the sensor's film. With ``check``, sample adaptively, correct the cache and denoise."""
-    film, sampler = sensor.film(), sensor.sampler()
+    film = sensor.film()
+    sampler = sensor.sampler()
     if spp:
         sampler.set_sample_count(spp)
-    spp, channels = sampler.sample_count(), film.prepare([])
-    window = Rectangle(*film.crop_offset(), *film.crop_size())
+    spp = sampler.sample_count()
+    channels = film.prepare([])
+    window = Rectangle.crop_of(film)
     total = dr.zeros(mi.Float, window.width * window.height * channels)
-    key, number, errors = sampler_seed(sensor, seed), 0, []
+    key = sampler_seed(sensor, seed)
+    number = 0
+    errors = []
     filtered = check is not None and spp >= FEWEST_TO_FILTER
     parts = list(strips(film, filtered))
     count = sum(len(list(passes(area, spp))) for _, area, _ in parts)
@@ -140,7 +152,8 @@ def render_frame(
         for band, band_spp in passes(area, spp):
             if number:
                 dr.sync_thread()  # or queued passes would hold their buffers all at once
-            band_seed, number = mix(key, dr.opaque(mi.UInt32, number)), number + 1
+            band_seed = mix(key, dr.opaque(mi.UInt32, number))
+            number += 1
             taken = take_rounds(shade, sensor, response, band, band_spp, band_seed, filtered)
             for index, tile in enumerate(tiles):
                 tile.add(band, band_spp, *taken[index])

@@ -11,13 +11,18 @@ from neural_radiosity.camera.layers import GBuffer
 
 from .camera_samples import CameraSamples
 
-ALPHA, GBUFFER, VISIBLE, LAYERS = 1, 2, 6, 10  # where their rows start
+# where their rows start
+ALPHA = 1
+GBUFFER = 2
+VISIBLE = 6
+LAYERS = 10
 LAYER = 7  # rows for each textured layer
 
 
 def typical_level(brightness: mi.Float) -> mi.Float:
     """The geometric mean of a picture, in which no pixel counts as far darker than the mean."""
-    dr.eval(brightness := dr.maximum(brightness, 0))
+    brightness = dr.maximum(brightness, 0)
+    dr.eval(brightness)
     each = dr.opaque(mi.Float, 1 / len(brightness))
     return dr.exp(each * dr.sum(dr.log(brightness + 0.01 * each * dr.sum(brightness) + 1e-18)))
 

@@ -22,22 +22,24 @@ DISTANCE_SPREAD = 0.1  # of its logarithm, for each pixel between them
 OWN_WEIGHT = 0.25  # of the 3 x 3 binomial kernel
 # Beyond the first level, neighbours share some of their samples. For white noise, that changes the
 # variance of a band and of the next level by these factors.
-BAND_OVERLAP, LEVEL_OVERLAP = 0.8, 1.5
+BAND_OVERLAP = 0.8
+LEVEL_OVERLAP = 1.5
 
 
 @dataclass
-class Guide:
-    """What keeps pixels apart."""
+class EdgeStops:
+    """The features whose differences keep two pixels from being mixed."""
 
     geometry: mi.Float  # packed
     brightness: mi.Float  # a logarithm that has no noise
 
     @staticmethod
-    def of(gbuffer: GBuffer, brightness: mi.Float, sharpness: float = 1) -> Guide:
+    def of(gbuffer: GBuffer, brightness: mi.Float, sharpness: float = 1) -> EdgeStops:
         """``sharpness`` scales the differences of normals and of brightness."""
         geometry = packed(sharpness * gbuffer.normal, dr.log(gbuffer.distance + 1e-30))
-        dr.make_opaque(guide := Guide(geometry, sharpness * brightness))
-        return guide
+        stops = EdgeStops(geometry, sharpness * brightness)
+        dr.make_opaque(stops)
+        return stops
 
 
 @dataclass
@@ -48,26 +50,28 @@ class Band:
     noise: mi.Float  # its variance, summed over the channels
 
 
-class Level:
+class PyramidLevel:
     """The weights of the eight neighbours that lie ``2 ** index`` pixels away.
 
     A picture is ``packed``, with the variance as its fourth value.
     """
 
-    def __init__(self, raster: Raster, guide: Guide, index: int, support: mi.Float) -> None:
+    def __init__(self, raster: Raster, stops: EdgeStops, index: int, support: mi.Float) -> None:
         # Opaque, so that all levels share their kernels.
-        self.raster, self.stride = raster, dr.opaque(mi.Int32, 2**index)
+        self.raster = raster
+        self.stride = dr.opaque(mi.Int32, 2**index)
         self.overlaps = [
             dr.opaque(mi.Float, x if index else 1) for x in (BAND_OVERLAP, LEVEL_OVERLAP)
         ]
-        own, total = raster.own(guide.geometry), mi.Float(OWN_WEIGHT)
+        own = raster.own(stops.geometry)
+        total = mi.Float(OWN_WEIGHT)
         self.likeness: list[mi.Float] = []
         for lane, inside, weight in raster.neighbours(self.stride):
-            step = dr.gather(mi.Vector4f, guide.geometry, lane, inside) - own
+            step = dr.gather(mi.Vector4f, stops.geometry, lane, inside) - own
             unlike = dr.squared_norm(step.xyz) / NORMAL_SPREAD**2
             unlike += dr.square(step.w / (DISTANCE_SPREAD * mi.Float(self.stride)))
             unlike += dr.square(
-                dr.gather(mi.Float, guide.brightness, lane, inside) - guide.brightness
+                dr.gather(mi.Float, stops.brightness, lane, inside) - stops.brightness
             )
             # A pixel that has had few neighbours like it is still noisy, and counts for little.
             larger = dr.minimum(dr.gather(mi.Float, support, lane, inside) / support, 1)
@@ -83,11 +87,18 @@ class Level:
     def split(self, picture: mi.Float) -> tuple[Band, mi.Float]:
         """A band, and the next level."""
         own = self.raster.own(picture)
-        change, (total, squares, variance, noise) = mi.Vector3f(0), mi.Vector4f(0)
-        for other, likeness, weight in self._neighbours(picture):
-            weight, step = weight * likeness, other.xyz - own.xyz
-            change, total, squares = change + weight * step, total + weight, squares + weight**2
-            variance, noise = variance + weight * other.w, noise + weight**2 * other.w
+        change = mi.Vector3f(0)
+        total = mi.Float(0)  # of the weights
+        squares = mi.Float(0)
+        variance = mi.Float(0)
+        noise = mi.Float(0)
+        for other, likeness, tap in self._neighbours(picture):
+            weight = tap * likeness
+            change = change + weight * (other.xyz - own.xyz)
+            total = total + weight
+            squares = squares + weight**2
+            variance = variance + weight * other.w
+            noise = noise + weight**2 * other.w
         scale = dr.rcp(total + OWN_WEIGHT)
         noise = (noise + total**2 * own.w) * scale**2 * self.overlaps[0]
         # Variance spreads as the light does. With squared weights, it would lag behind a firefly.
@@ -97,15 +108,20 @@ class Level:
 
     def local_mean(self, values: mi.Vector4f) -> mi.Vector4f:
         """The mean over each pixel and those of its neighbours that are like it."""
-        dr.eval(table := dr.ravel(values))
+        table = dr.ravel(values)
+        dr.eval(table)
         taps = self._neighbours(table)
         total = self.raster.own(table) + sum(other * likeness for other, likeness, _ in taps)
         return total / (1 + sum(self.likeness))
 
 
-def levels(raster: Raster, guide: Guide, count: int, albedo: mi.Vector3f) -> Iterator[Level]:
+def levels(
+    raster: Raster, stops: EdgeStops, count: int, albedo: mi.Vector3f
+) -> Iterator[PyramidLevel]:
     """A pixel with a low ``albedo`` says little about the light that arrives, and counts less."""
-    dr.eval(support := dr.sum(albedo) + dr.zeros(mi.Float, len(raster.pixel)) + 1e-3)
+    support = dr.sum(albedo) + dr.zeros(mi.Float, len(raster.pixel)) + 1e-3
+    dr.eval(support)
     for index in range(count):
-        yield (level := Level(raster, guide, index, support))
+        level = PyramidLevel(raster, stops, index, support)
+        yield level
         support = level.support

@@ -36,7 +36,8 @@ class Raster:
     def shifted(self, right: mi.Int32 | int, down: mi.Int32 | int) -> tuple[mi.UInt32, mi.Bool]:
         """The lane at this offset from each pixel, and whether it exists."""
         row = self.pixel // self.width
-        x, y = self.pixel - row * self.width + right, row + down
+        x = self.pixel - row * self.width + right
+        y = row + down
         inside = (x >= 0) & (x < self.width) & (y >= 0) & (y < self.height)
         return mi.UInt32(y * self.width + x), inside
 
@@ -70,11 +71,26 @@ class Rectangle:
     width: int
     height: int
 
+    @staticmethod
+    def whole(film: mi.Film) -> Rectangle:
+        return Rectangle(left=0, top=0, width=film.size().x, height=film.size().y)
+
+    @staticmethod
+    def crop_of(film: mi.Film) -> Rectangle:
+        offset = film.crop_offset()
+        size = film.crop_size()
+        return Rectangle(left=offset.x, top=offset.y, width=size.x, height=size.y)
+
+    @property
+    def bottom(self) -> int:
+        return self.top + self.height
+
     def grown(self, by: int) -> Rectangle:
         return Rectangle(self.left - by, self.top - by, self.width + 2 * by, self.height + 2 * by)
 
     def within(self, other: Rectangle) -> Rectangle:
-        left, top = max(self.left, other.left), max(self.top, other.top)
+        left = max(self.left, other.left)
+        top = max(self.top, other.top)
         right = min(self.left + self.width, other.left + other.width)
         bottom = min(self.top + self.height, other.top + other.height)
         return Rectangle(left, top, right - left, bottom - top)

@@ -10,14 +10,26 @@ from neural_radiosity.base.arrays import grey
 from .correction import correct
 from .moments import PixelMoments, typical_level
 from .pixel_filter import PixelFilter
-from .pyramid import Guide
+from .pyramid import EdgeStops
 from .raster import Raster
 from .shrinkage import OUTLIER, Estimate, denoise, outlier_limit, separate_outliers, texture
 
 DARKNESS = 0.1  # of the picture's typical level; differences below that count for little
-# For the guides of the noisy layers. A reflection changes faster with the normal than diffuse light
-# does. What a medium scatters depends on the surface behind it only by its distance.
+# Factors on the edge stops of the traced and the in-scattered layer. A reflection changes faster
+# with the normal than diffuse light does. What a medium scatters depends on the surface behind it
+# only by its distance.
 SHARPNESS = 2.5, 0.0
+
+
+def _residual_terms(checks: list[mi.Float]) -> list[Estimate]:
+    """The first term of the cache's error and the sum of the later ones, from ``check_band``."""
+    if not checks:
+        return []
+    count = dr.maximum(checks[0], 1)
+    return [
+        Estimate(mi.Vector3f(checks[row : row + 3]) / count, checks[row + 3] / dr.square(count))
+        for row in (1, 5)
+    ]
 
 
 def reconstruct(
@@ -31,12 +43,10 @@ def reconstruct(
 
     Returns the colours and, if there are ``checks``, the cache's error around each pixel.
     """
-    (visible, *noisy), cached, gbuffer = pictures, moments.cached(), moments.gbuffer()
-    terms = [
-        Estimate(mi.Vector3f(checks[i : i + 3]) / n, checks[i + 3] / dr.square(n))
-        for n in (dr.maximum(count, 1) for count in checks[:1])
-        for i in (1, 5)
-    ]
+    visible, *noisy = pictures
+    cached = moments.cached()
+    gbuffer = moments.gbuffer()
+    terms = _residual_terms(checks)
     brightness = dr.max(sum(pictures))
     irradiance = grey(cached.mean) / grey(texture(cached.albedo))
     darkness = DARKNESS * typical_level(irradiance) + 1e-30
@@ -45,26 +55,27 @@ def reconstruct(
     dim = DARKNESS * typical_level(brightness) + 1e-30
     limit = outlier_limit(raster, found) + OUTLIER * dim
     dr.eval(limit, darkness, dim)
-    dr.eval(shading := dr.log(dr.maximum(irradiance, 0) + darkness))
+    shading = dr.log(dr.maximum(irradiance, 0) + darkness)
+    dr.eval(shading)
 
-    colour, count = visible, dr.maximum(moments.count, 1)
+    colour = visible
+    count = dr.maximum(moments.count, 1)
     fireflies = Estimate(mi.Vector3f(0), mi.Float(0))
     for picture, layer, sharpness in zip(noisy, moments.noisy(), SHARPNESS, strict=False):
         estimate = Estimate(picture, rfilter.convolved(raster, layer.variance / count))
         estimate, highlights, rest = separate_outliers(raster, estimate, limit)
-        guide, albedo = (
-            Guide.of(gbuffer, shading, sharpness),
-            rfilter.convolved(raster, layer.albedo),
-        )
-        smooth = denoise(raster, estimate.stratified(), albedo, guide, rfilter.footprint)
+        stops = EdgeStops.of(gbuffer, shading, sharpness)
+        albedo = rfilter.convolved(raster, layer.albedo)
+        smooth = denoise(raster, estimate.stratified(), albedo, stops, rfilter.footprint)
         colour = colour + highlights + smooth
-        dr.eval(colour, fireflies := fireflies + rest)
+        fireflies = fireflies + rest
+        dr.eval(colour, fireflies)
     error = None
     if terms:
         # Fireflies join the noisiest term. Their light stays wherever they are many.
         near, agreed, rest = separate_outliers(raster, terms[0], limit)
-        guide = Guide.of(gbuffer, shading)
-        fine, coarse = correct(raster, cached, (near, terms[1] + rest + fireflies), guide, darkness)
+        stops = EdgeStops.of(gbuffer, shading)
+        fine, coarse = correct(raster, cached, (near, terms[1] + rest + fireflies), stops, darkness)
         each = dr.opaque(mi.Float, 1 / len(brightness))
         unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
         error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)

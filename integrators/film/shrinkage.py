@@ -13,21 +13,23 @@ import mitsuba as mi
 
 from neural_radiosity.base.arrays import grey
 
-from .pyramid import Band, Guide, Level, levels
+from .pyramid import Band, EdgeStops, PyramidLevel, levels
 from .raster import Raster, packed
 
 LEVELS = 5  # the last one's neighbours are 16 pixels away
 SIGNIFICANCE = 1.8  # power counts as signal beyond this multiple of its noise
-# A band with a higher gain than this is kept whole. The rest of a bright highlight's would glow.
+# Gains above this are rounded up to 1. Otherwise a tenth of a bright highlight would be blurred,
+# and show as a halo around it.
 CERTAIN_GAIN = 0.9
-OUTLIER = 12.0  # times its surroundings: a pixel's light beyond that is not spread
-AGREEING = 2.5  # an excess that more samples than this have found is a highlight
-SURROUNDINGS = 3  # pixels away, and so beyond the reach of a pixel filter
-STRATIFIED_FROM = 2.0  # samples of a pixel that find its light; fewer are as good as independent
-BAND_AREA = 0.6  # in pixels: a pixel filter with this much more area halves the finest band's noise
-# Added to an albedo, so that a dark channel's noise is not magnified: a share of the mean of all
-# channels, and a constant.
-ALBEDO_SHARE, LEAST_ALBEDO = 0.3, 0.02
+OUTLIER = 12.0  # a pixel's light beyond this many times that of its surroundings is not blurred
+AGREEING = 2.5  # such light is a highlight, and no firefly, if more samples than this found it
+SURROUNDINGS = 3  # their distance in pixels, which is beyond the reach of a pixel filter
+# Stratification lowers a pixel's noise once about this many of its samples find the light.
+STRATIFIED_FROM = 2.0
+BAND_AREA = 0.6  # a pixel filter that covers this many more pixels halves the finest band's noise
+# Light is divided by an albedo plus these, so that the noise of a dark channel is not magnified.
+ALBEDO_SHARE = 0.3  # of the mean of all channels
+LEAST_ALBEDO = 0.02
 
 
 @dataclass
@@ -70,7 +72,7 @@ def wiener_gain(signal: mi.Float, noise: mi.Float) -> mi.Float:
     return dr.select(noise > 0, signal / (signal + noise), 1)
 
 
-def significant_part(level: Level, band: Band, significance: float) -> mi.Vector3f:
+def significant_part(level: PyramidLevel, band: Band, significance: float) -> mi.Vector3f:
     """The band where its local power exceeds ``significance`` times its noise."""
     dr.schedule(band.detail)
     power, noise, *_ = level.local_mean(mi.Vector4f(dr.squared_norm(band.detail), band.noise, 0, 0))
@@ -98,7 +100,8 @@ def separate_outliers(
     size = dr.max(dr.abs(estimate.mean))
     share = dr.select(size > limit, 1 - limit / size, 0)
     excess = estimate * share
-    dr.eval(table := packed(excess.mean, excess.variance))
+    table = packed(excess.mean, excess.variance)
+    dr.eval(table)
     taps = raster.neighbours()
     pooled = raster.own(table) + sum(dr.gather(mi.Vector4f, table, at, on) for at, on, _ in taps)
     agreed = dr.select(dr.squared_norm(pooled.xyz) > AGREEING * pooled.w, 1.0, 0.0)
@@ -108,16 +111,17 @@ def separate_outliers(
 
 
 def denoise(
-    raster: Raster, estimate: Estimate, albedo: mi.Vector3f, guide: Guide, footprint: float = 1
+    raster: Raster, estimate: Estimate, albedo: mi.Vector3f, stops: EdgeStops, footprint: float = 1
 ) -> mi.Vector3f:
     """A layer of traced light, without the detail that its noise explains.
 
     A pixel filter with a ``footprint`` of several pixels has taken noise out of the finest bands.
     """
     divisor = texture(albedo)
-    picture, kept = estimate.pooled(raster).demodulated(divisor), mi.Vector3f(0)
+    picture = estimate.pooled(raster).demodulated(divisor)
+    kept = mi.Vector3f(0)
     extra_area = dr.opaque(mi.Float, (footprint - 1) / BAND_AREA)
-    for level in levels(raster, guide, LEVELS, albedo):
+    for level in levels(raster, stops, LEVELS, albedo):
         dr.eval(picture, kept)
         band, picture = level.split(picture)
         band.noise /= 1 + extra_area / dr.square(mi.Float(level.stride))

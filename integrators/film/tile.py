@@ -20,12 +20,10 @@ class FilmTile:
     """Sums for each pixel of ``area``: three colours, alpha, the weight, the noisy layers."""
 
     def __init__(self, film: mi.Film, area: Rectangle) -> None:
-        self.film, self.area, self.has_alpha = (
-            film,
-            area,
-            mi.has_flag(film.flags(), mi.FilmFlags.Alpha),
-        )
-        self.channels = 4 + self.has_alpha
+        self.film = film
+        self.area = area
+        self.has_alpha = mi.has_flag(film.flags(), mi.FilmFlags.Alpha)
+        self.channels = 5 if self.has_alpha else 4
         self.sums: list[mi.Float] = []
         self.moments: list[mi.Float] = []
         self.checks: list[mi.Float] = []
@@ -34,7 +32,8 @@ class FilmTile:
         self, band: Rectangle, spp: int, rounds: list[CameraSamples], moments: PixelMoments | None
     ) -> None:
         """Add a band's samples, worth ``spp`` in each pixel. With ``moments``, filter them."""
-        rfilter, layered = self.film.rfilter(), moments is not None
+        rfilter = self.film.rfilter()
+        layered = moments is not None
         count = mi.Float(rounds[0].layout.sample_counts()) if moments is None else moments.count
         weight = dr.opaque(mi.Float, spp) / count
         if not rfilter.is_box_filter():
@@ -52,11 +51,12 @@ class FilmTile:
         self._accumulate(self.checks, band, rows)
 
     def _row(self, colour: mi.Vector3f, alpha: mi.Float, layers: list[mi.Vector3f]) -> Any:
-        values = [*colour, *[alpha] * self.has_alpha, mi.Float(1)]
+        values = [*colour, alpha, mi.Float(1)] if self.has_alpha else [*colour, mi.Float(1)]
         return array_type("ArrayXf")(values + [each for layer in layers for each in layer])
 
     def _values(self, samples: CameraSamples, layered: bool) -> Any:
-        light, alpha = samples.light, dr.select(samples.light.opaque, 1.0, 0.0)
+        light = samples.light
+        alpha = dr.select(samples.light.opaque, 1.0, 0.0)
         if layered:
             return self._row(light.visible(), alpha, [layer.radiance for layer in light.noisy()])
         return self._row(light.total(), alpha, [])
@@ -64,7 +64,7 @@ class FilmTile:
     def _splatted(
         self, band: Rectangle, rounds: list[CameraSamples], weight: mi.Float, layered: bool
     ) -> list[mi.Float]:
-        count = self.channels + 3 * len(rounds[0].light.noisy()) * layered
+        count = self.channels + (3 * len(rounds[0].light.noisy()) if layered else 0)
         block = mi.ImageBlock(
             [band.width, band.height], [0, 0], count, self.film.rfilter(), True,
             coalesce=rounds[0].layout.size >= 4, warn_negative=False, warn_invalid=False,
@@ -90,13 +90,16 @@ class FilmTile:
         """Filter the layers into the film's channels. Returns the cache's error, if checked."""
         if not self.moments:
             return None
-        weight, raster = self.sums[self.channels - 1], Raster.of(self.area.width, self.area.height)
+        weight = self.sums[self.channels - 1]
+        raster = Raster.of(self.area.width, self.area.height)
         starts = (0, *range(self.channels, len(self.sums), 3))
         pictures = [(mi.Vector3f(self.sums[i : i + 3]) / weight) & (weight != 0) for i in starts]
-        moments, rfilter = PixelMoments(self.moments), PixelFilter.of(self.film.rfilter())
+        moments = PixelMoments(self.moments)
+        rfilter = PixelFilter.of(self.film.rfilter())
         colour, error = reconstruct(raster, pictures, moments, self.checks, rfilter)
         self.sums = [*(colour * weight), *self.sums[3 : self.channels]]
-        self.moments, self.checks = [], []
+        self.moments = []
+        self.checks = []
         dr.eval(self.sums, error)
         return error
 
@@ -109,7 +112,8 @@ class FilmTile:
         targets = dict(enumerate(range(3 * triple, min(3 * triple + 3, colours))))
         if triple == 0:  # it brings alpha and the weight too
             targets |= dict(enumerate(range(colours, channels), 3))
-        source, first = part.lanes_in(self.area), part.lanes_in(window) * channels
+        source = part.lanes_in(self.area)
+        first = part.lanes_in(window) * channels
         for own, target in targets.items():
             weighted = shares * dr.gather(mi.Float, self.sums[own], source)
             dr.scatter_add(image, weighted, first + target, mode=dr.ReduceMode.NoConflicts)

@@ -13,33 +13,34 @@ from functools import reduce
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import masked, where
-from neural_radiosity.camera.path_tracer import first_hit, vertex_query
-from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import transmittance
-from neural_radiosity.transport.rhs import specular_chain
-from neural_radiosity.transport.samples import Dimension, Samples
-from neural_radiosity.transport.scatter import (
+from neural_radiosity.base.arrays import lanes, masked, where
+from neural_radiosity.camera.path_tracer import first_hit
+from neural_radiosity.transport.bounce import (
     MOST_BOUNCES,
     Bounce,
-    Scatterer,
     emitted,
-    render_guide,
     specular_bounce,
     survival_probability,
 )
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.media.collisions import transmittance
+from neural_radiosity.transport.samples import Dimension, Samples
+from neural_radiosity.transport.scatter import Scatterer, render_guide
+from neural_radiosity.transport.sharp_part import vertex_query
 from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.specular import specular_chain
 from neural_radiosity.transport.surface import has_lobe, only_lobes
 
 # In a channel with a lower albedo, the cache's relative error is too large to divide by it.
 DARKEST_ALBEDO = 0.15
 ROULETTE_DEPTH = 2  # early, since the cache supplies the light of all later bounces
-LOBE_TRIES = 3  # enough to find a delta lobe that has a third of the samples every time
-CHAIN = 2**16  # a fork of the samples that no bounce takes
+LOBE_TRIES = 3  # these always find a delta lobe that has a third of the BSDF's samples
+CHAIN = 2**16  # the salt of a specular chain's samples, which no depth reaches
+PACKET = 16  # lanes of a SIMD packet
 
 
 @dataclass(frozen=True)
-class Unknowns:
+class AttachedObjects:
     """The objects with parameters that are being differentiated."""
 
     lambertian: tuple[mi.BSDF, ...]
@@ -72,30 +73,34 @@ def _delta_lobe_sample(
     si: mi.SurfaceInteraction3f, sample: tuple, choice: mi.Float, active: mi.Bool
 ) -> tuple[mi.Float, mi.Float]:
     """Of a few stratified lobe samples, one that picks a delta lobe, and the share that do."""
-    chosen, count, delta = sample[0], mi.Float(0), mi.BSDFFlags.Delta
+    chosen = sample[0]
+    count = mi.Float(0)
+    delta = mi.BSDFFlags.Delta
     for index in range(LOBE_TRIES):
         lobe = (sample[0] + index) / LOBE_TRIES
         drawn, _ = si.bsdf().sample(only_lobes(delta), si, lobe, sample[1], active)
         valid = active & mi.has_flag(drawn.sampled_type, delta)
         count += dr.select(valid, 1.0, 0.0)
         # Reservoir sampling, which reuses the digits of one number.
-        keep, choice = valid & (choice * count < 1), choice * dr.select(valid, count, 1)
-        chosen, choice = dr.select(keep, lobe, chosen), choice - dr.floor(choice)
+        keep = valid & (choice * count < 1)
+        chosen = dr.select(keep, lobe, chosen)
+        choice = choice * dr.select(valid, count, 1)
+        choice = choice - dr.floor(choice)
     return chosen, count / LOBE_TRIES
 
 
 def _delta_weight(
-    si: mi.SurfaceInteraction3f, unknowns: Unknowns, sample: tuple, active: mi.Bool
+    si: mi.SurfaceInteraction3f, attached: AttachedObjects, sample: tuple, active: mi.Bool
 ) -> mi.Spectrum:
     """The same for delta lobes, which only sampling evaluates: its weight times its probability."""
     delta = mi.BSDFFlags.Delta
     drawn, weight = si.bsdf().sample(only_lobes(delta), si, *sample, active)
     # The weight of a mask already holds the derivative of its probability.
-    pdf = dr.select(_among(si, unknowns.masks), 1, _relative(mi.Spectrum(drawn.pdf)))
+    pdf = dr.select(_among(si, attached.masks), 1, _relative(mi.Spectrum(drawn.pdf)))
     active = active & mi.has_flag(drawn.sampled_type, delta)
-    if unknowns.blends:
+    if attached.blends:
         # For ``path``, a blend mixes its other BSDF into a delta lobe's weight. So does this.
-        blend = _among(si, unknowns.blends) & active
+        blend = _among(si, attached.blends) & active
         whole, mixed = si.bsdf().sample(mi.BSDFContext(), si, *sample, blend)
         weight = dr.select(blend, mixed & mi.has_flag(whole.sampled_type, delta), weight)
     return (weight * pdf) & active
@@ -116,7 +121,7 @@ def _incident(
 def differentiate(
     context: SceneContext,
     solution: Solution,
-    unknowns: Unknowns,
+    attached: AttachedObjects,
     ray: mi.Ray3f,
     medium: mi.MediumPtr,
     samples: Samples,
@@ -126,52 +131,66 @@ def differentiate(
     """Σ β (∂E + ∂f L_i) over a path's vertices. With an ``adjoint``, backpropagate that instead."""
     active = mi.Bool(True)
     ray, _ = first_hit(context.scene, ray, active, hide_emitters)
-    with_delta = any(each.flags() & mi.BSDFFlags.Delta for each in unknowns.other_materials)
+    with_delta = any(each.flags() & mi.BSDFFlags.Delta for each in attached.other_materials)
     traces_lights = context.architecture.traces_lights()
     # Neighbours share their roulette, so that the lanes of a SIMD packet end together.
-    lane = dr.arange(mi.UInt32, dr.width(ray))
-    packets = Samples.grouped(dr.gather(mi.UInt32, samples.key, lane & ~mi.UInt32(15)), lane, 16)
-    bounce, sky_shown = Bounce.along(ray, medium), mi.Bool(not hide_emitters)
-    depth, throughput, eta, derivative = mi.UInt32(0), mi.Spectrum(1), mi.Float(1), mi.Spectrum(0)
+    lane = lanes(dr.width(ray))
+    packet_key = dr.gather(mi.UInt32, samples.key, lane // PACKET * PACKET)
+    packets = Samples.grouped(packet_key, lane, PACKET)
+
+    bounce = Bounce.along(ray, medium)
+    sky_shown = mi.Bool(not hide_emitters)  # to this ray
+    depth = mi.UInt32(0)
+    throughput = mi.Spectrum(1)
+    eta = mi.Float(1)  # relative index of refraction
+    derivative = mi.Spectrum(0)  # in forward mode
 
     while dr.hint(
-        active, label="adjoint", exclude=[context, solution, unknowns, samples, packets, adjoint]
+        active, label="adjoint", exclude=[context, solution, attached, samples, packets, adjoint]
     ):
         # ------------------------------- Next vertex ------------------------------
-        si, here = context.scene.ray_intersect(bounce.ray), samples.fork(depth)
-        throughput *= transmittance(context, bounce.medium, bounce.ray, si.t, here.lane_key())
+        si = context.scene.ray_intersect(bounce.ray)
+        vertex_samples = samples.fork(depth)
+        throughput *= transmittance(
+            context, bounce.medium, bounce.ray, si.t, vertex_samples.lane_key()
+        )
         smooth = has_lobe(si, mi.BSDFFlags.Smooth)
         query = vertex_query(context, si, smooth)
 
         # ---------------------- The light that its BSDF scatters ------------------
         # A Lambertian surface scatters in proportion to its albedo, so the cache has the answer.
-        lambertian = _among(si, unknowns.lambertian)
-        dark = lambertian & (dr.min(query.albedo) < DARKEST_ALBEDO) & unknowns.some_dark
-        known, sampled = lambertian & ~dark, dark | _among(si, unknowns.other_materials)
+        lambertian = _among(si, attached.lambertian)
+        dark = lambertian & (dr.min(query.albedo) < DARKEST_ALBEDO) & attached.some_dark
+        known = lambertian & ~dark
+        sampled = dark | _among(si, attached.other_materials)
         guide = render_guide(solution, si, query, smooth)
         scatterer = Scatterer(context, si, guide, medium=bounce.medium)
-        sample = here.line(Dimension.LOBE), here.square(Dimension.DIRECTION)
+        sample = vertex_samples.line(Dimension.LOBE), vertex_samples.square(Dimension.DIRECTION)
         onward = scatterer.bounce(*sample, si.is_valid()).after(bounce, context)
         cached = solution.radiance(query, known)
         found = sampled & ~onward.delta
-        incident = _incident(context, solution, onward, here, found)
+        incident = _incident(context, solution, onward, vertex_samples, found)
         if dr.hint(with_delta, mode="scalar"):
             # Delta lobes get a ray of their own: they may be seldom sampled, and reflect a lamp.
-            lobe, share = _delta_lobe_sample(si, sample, here.line(Dimension.ALPHA), sampled)
+            lobe, share = _delta_lobe_sample(
+                si, sample, vertex_samples.line(Dimension.ALPHA), sampled
+            )
             specular = specular_bounce(context, si, bounce, (lobe, sample[1]), mi.Bool(False))
-            mirrored = share * _incident(context, solution, specular, here.fork(0), share > 0)
-        lit = smooth & (sampled | unknowns.lights | (known & traces_lights))
+            mirrored = share * _incident(
+                context, solution, specular, vertex_samples.fork(0), share > 0
+            )
+        lit = smooth & (sampled | attached.lights | (known & traces_lights))
 
         # ------------------------------ Differentiation ---------------------------
         with dr.resume_grad():
             light = emitted(context, si, bounce) & (si.is_valid() | sky_shown)
-            direct = scatterer.direct_light(here.square(Dimension.EMITTER), lit)
+            direct = scatterer.direct_light(vertex_samples.square(Dimension.EMITTER), lit)
             light += direct.total() + _weight(si, onward, found) * incident
             albedo = si.bsdf().eval_diffuse_reflectance(si, known)
             indirect = cached.network.smooth + cached.caustic - dr.detach(direct.smooth)
             light += _relative(albedo) * indirect
             if dr.hint(with_delta, mode="scalar"):
-                light += _delta_weight(si, unknowns, (lobe, sample[1]), share > 0) * mirrored
+                light += _delta_weight(si, attached, (lobe, sample[1]), share > 0) * mirrored
             light = (throughput * light) & dr.all(dr.isfinite(dr.detach(light)))
             if dr.hint(adjoint is None, mode="scalar"):
                 derivative += dr.forward_to(light, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
@@ -179,8 +198,11 @@ def differentiate(
                 dr.backward_from(adjoint * light, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
 
         # ------------------------------ Russian roulette --------------------------
-        bounce, sky_shown = onward, sky_shown | ~onward.null
-        throughput, eta, depth = throughput * bounce.weight, eta * bounce.eta, depth + 1
+        bounce = onward
+        sky_shown = sky_shown | ~onward.null
+        throughput = throughput * bounce.weight
+        eta = eta * bounce.eta
+        depth = depth + 1
         survival = survival_probability(throughput, eta, depth >= ROULETTE_DEPTH)
         active = si.is_valid() & (dr.max(throughput) > 0) & (depth < MOST_BOUNCES)
         active &= packets.fork(depth).shared(Dimension.ROULETTE) < survival

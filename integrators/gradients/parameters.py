@@ -18,11 +18,11 @@ from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import is_geometry
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.features import has_small_lights
-from neural_radiosity.transport.media.collisions import medium_of
+from neural_radiosity.transport.media.surroundings import medium_of
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
 
-from .adjoint import DARKEST_ALBEDO, Unknowns, differentiate
+from .adjoint import DARKEST_ALBEDO, AttachedObjects, differentiate
 
 LAMBERTIAN = ("SmoothDiffuse", "TwoSidedBRDF")  # the classes of a purely diffuse material
 
@@ -92,7 +92,7 @@ def _warn_about_unsampled_lobes(graph: Node) -> None:
                 return
 
 
-def _unknowns(graph: Node) -> Unknowns:
+def _attached_objects(graph: Node) -> AttachedObjects:
     materials: dict[mi.BSDF, bool] = {}
     some_dark = False
     for shape in shape_nodes(graph):
@@ -109,28 +109,30 @@ def _unknowns(graph: Node) -> Unknowns:
             some_dark |= materials[bsdf.object] and (own or _may_be_dark(bsdf))
     nodes = dict.fromkeys(graph.descendants())
     lights = (node for node in nodes if isinstance(node.object, mi.Emitter))
-    return Unknowns(
-        tuple(each for each, lambertian in materials.items() if lambertian),
-        some_dark,
-        tuple(each for each, lambertian in materials.items() if not lambertian),
-        tuple(n.object for n in nodes if n.object in materials and _holds(n, "MaskBSDF")),
-        tuple(n.object for n in nodes if n.object in materials and _holds(n, "BlendBSDF")),
-        any(node.has_python() or any(attached(node)) for node in lights),
+    return AttachedObjects(
+        lambertian=tuple(each for each, lambertian in materials.items() if lambertian),
+        some_dark=some_dark,
+        other_materials=tuple(each for each, lambertian in materials.items() if not lambertian),
+        masks=tuple(n.object for n in nodes if n.object in materials and _holds(n, "MaskBSDF")),
+        blends=tuple(n.object for n in nodes if n.object in materials and _holds(n, "BlendBSDF")),
+        lights=any(node.has_python() or any(attached(node)) for node in lights),
     )
 
 
 def _adjoint_context(context: SceneContext, solution: Solution) -> SceneContext:
     """Shadow rays carry no gradient of what they pass, so large lamps are left to BSDF sampling."""
-    features, radius = context.features, solution.bounds.radius[0]
+    features = context.features
+    radius = solution.bounds.radius[0]
     needed = features.transparent_shadows and has_small_lights(context.scene, radius)
-    return replace(context, features=replace(features, transparent_shadows=needed))
+    features = replace(features, transparent_shadows=needed)
+    return replace(context, representation=replace(context.representation, features=features))
 
 
 def _say_what_is_left_out(
-    unknowns: Unknowns, context: SceneContext, solution: Solution, sensor: mi.Sensor
+    objects: AttachedObjects, context: SceneContext, solution: Solution, sensor: mi.Sensor
 ) -> None:
-    transparent = any(each.flags() & mi.BSDFFlags.Null for each in unknowns.other_materials)
-    if solution.photon_map is not None and (unknowns.lights or unknowns.other_materials):
+    transparent = any(each.flags() & mi.BSDFFlags.Null for each in objects.other_materials)
+    if solution.photon_map is not None and (objects.lights or objects.other_materials):
         warn(
             "This gradient leaves out how the scene's caustics change, since only paths from "
             "the lamps find them. Those of 'diffuse' materials alone would be complete."
@@ -155,9 +157,9 @@ def differentiator(
     with dr.resume_grad():
         _require_differentiable(snapshot.graph, sensor)
         _warn_about_unsampled_lobes(snapshot.graph)
-        unknowns = _unknowns(snapshot.graph)
+        objects = _attached_objects(snapshot.graph)
     context = _adjoint_context(context, solution)
-    _say_what_is_left_out(unknowns, context, solution, sensor)
+    _say_what_is_left_out(objects, context, solution, sensor)
 
     def trace(sampler: mi.Sampler, ray: mi.Ray3f, adjoint: mi.Spectrum | None) -> mi.Spectrum:
         spp = dr.opaque(mi.UInt32, sampler.sample_count())
@@ -166,7 +168,7 @@ def differentiator(
         bits = dr.reinterpret_array(mi.UInt32, sampler.next_1d())
         samples = Samples.grouped(dr.gather(mi.UInt32, bits, lane // spp * spp), lane, spp)
         return differentiate(
-            context, solution, unknowns, ray, medium_of(sensor), samples, adjoint, hide_emitters
+            context, solution, objects, ray, medium_of(sensor), samples, adjoint, hide_emitters
         )
 
     return backpropagator(trace)

@@ -54,7 +54,8 @@ def blocks(value: Any) -> Iterator[np.ndarray]:
 
 def array_digest(value: Any) -> np.ndarray:
     """Changes by about the relative change of the array, whichever entries that is in."""
-    squares, waves = 0.0, np.zeros((SIZE, 0))
+    squares = 0.0
+    waves = np.zeros((SIZE, 0))
     parts: list[np.ndarray] = []
     for block in blocks(value):
         waves = waves if parts else chirps(len(block))
@@ -86,7 +87,8 @@ def _triangle_sums(mesh: mi.Mesh, arrays: MeshArrays, reaches: np.ndarray) -> np
     by_corner, by_uv, by_normal = np.split(directions, [9, 11], axis=1)
     # From each corner in turn, since any may come first.
     by_corner = np.vstack([np.roll(by_corner, 3 * first, axis=1) for first in range(3)]) / 2
-    side, sums = -1 if is_flipped(mesh) else 1, np.zeros((3, SIZE))
+    side = -1 if is_flipped(mesh) else 1
+    sums = np.zeros((3, SIZE))
     for start in range(0, len(reaches), TRIANGLES):
         faces, reach = (x[start : start + TRIANGLES] for x in (arrays.faces[:, ::side], reaches))
         corners = _corners(arrays.positions, faces) / reach

@@ -30,11 +30,14 @@ class Prober:
         self.numbers = (steps * np.arange(1, COUNT + 1) % 1).astype(np.float32)
         u = self.uniform = list(map(own_copy, self.numbers))
         si = self.si = dr.zeros(mi.SurfaceInteraction3f)
-        si.t, si.n = 1, mi.Normal3f(0, 0, 1)
-        si.dp_du, si.dp_dv = mi.Vector3f(1, 0, 0), mi.Vector3f(0, 1, 0)
+        si.t = 1
+        si.n = mi.Normal3f(0, 0, 1)
+        si.dp_du = mi.Vector3f(1, 0, 0)
+        si.dp_dv = mi.Vector3f(0, 1, 0)
         si.sh_frame = mi.Frame3f(si.dp_du, si.dp_dv, mi.Vector3f(si.n))
         si.uv = 2 * mi.Point2f(u[0], u[1]) - 0.5  # beyond a texture's edge, where it wraps
-        angle, height = 2 * np.pi * self.numbers[2], 1.98 * self.numbers[3] - 0.99
+        angle = 2 * np.pi * self.numbers[2]
+        height = 1.98 * self.numbers[3] - 0.99
         ring = np.sqrt(1 - height**2)
         self.directions = np.array([ring * np.cos(angle), ring * np.sin(angle), height], np.float32)
         si.wi = mi.Vector3f(_points(self.directions))
@@ -85,7 +88,8 @@ class Prober:
 
     def _probe_volume(self, volume: mi.Volume) -> list[mi.Float]:
         place = dr.zeros(mi.Interaction3f)
-        place.p, place.wavelengths = _points(self._around(volume.bbox())), self.si.wavelengths
+        place.p = _points(self._around(volume.bbox()))
+        place.wavelengths = self.si.wavelengths
         if volume.channel_count() == 6:  # the matrix of a microflake distribution
             return list(volume.eval_6(place, True))
         return _relative(volume.eval(place, True))

@@ -40,7 +40,8 @@ class _Digester:
     """The digests of a scene's objects, each worked out once."""
 
     def __init__(self, known: Digests) -> None:
-        self.prober, self.known = Prober(), known
+        self.prober = Prober()
+        self.known = known
 
     def once(
         self, kind: str, objects: Iterable[mi.Object], work: Callable[[], np.ndarray]
@@ -117,7 +118,8 @@ def _rows(parent: Node, digests: _Digester) -> dict[str, list[np.ndarray]]:
             )
             add(digests.own(shape) + forms, placed)
             continue
-        material, light = digests.material(shape), digests.whole(shape.child("emitter"))
+        material = digests.material(shape)
+        light = digests.whole(shape.child("emitter"))
         rows["materials"].append(material)
         if light.any():
             rows["lights"].append(light)
@@ -149,7 +151,8 @@ def take_fingerprint(graph: Node, known: Digests) -> Fingerprint:
 
 
 def tables_differ(old: np.ndarray, new: np.ndarray, tolerance: float = TOLERANCE) -> bool:
-    old, new = np.sort(old, axis=0), np.sort(new, axis=0)
+    old = np.sort(old, axis=0)
+    new = np.sort(new, axis=0)
     return old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=tolerance)
 
 
@@ -158,4 +161,6 @@ def differences(
 ) -> list[str]:
     """Which of "geometry", "materials" and "lights" differ."""
     found = [name for name in TABLES if tables_differ(known[name], current[name], tolerance)]
-    return [name for name in found if name != "placement"] or ["geometry or materials"] * len(found)
+    if found == ["placement"]:  # the same shapes and materials, paired in another way
+        return ["geometry or materials"]
+    return [name for name in found if name != "placement"]

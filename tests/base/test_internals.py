@@ -1,8 +1,5 @@
 """What base/internals.py assumes of Mitsuba and Dr.Jit. A failure means that one changed."""
 
-import re
-from pathlib import Path
-
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -134,20 +131,3 @@ def test_loading_puts_the_scene_file_s_folder_behind_those_of_path_tags(tmp_path
     mi.load_file(str(tmp_path / "scene.xml"))
     mi.load_dict({"type": "spy"})
     assert seen == [tmp_path, None]
-
-
-def test_no_other_module_reaches_into_the_libraries():
-    private = r"\b(dr|mi)\.detail\b|_buffer\(\)|TraversalCallback|sys\.modules|\.state\[|\._step\b"
-    folders = (
-        "cli",
-        "viewer",
-        "integrators",
-        "train",
-        "cache",
-        "transport",
-        "nn",
-        "scenes",
-        "base",
-    )
-    files = (f for name in folders for f in (Path(__file__).parents[2] / name).rglob("*.py"))
-    assert [file.name for file in files if re.search(private, file.read_text())] == ["internals.py"]

@@ -103,9 +103,8 @@ def test_format_4_opens_renders_and_resumes(uncorrected):
 
 
 def test_light_still_passes_the_bumpy_sheets_of_format_4(tmp_path):
-    handling = read_archive(FORMAT_5).header["handling"]
-    stored = {key: value for key, value in handling.items() if key != "sampled_shadows"}
-    rewritten(FORMAT_5, tmp_path / "old.npz", {"format_version": 4, "handling": stored})
+    handling = {"clear_shadows": True}
+    rewritten(FORMAT_5, tmp_path / "old.npz", {"format_version": 4, "handling": handling})
     assert RadianceCache.load(tmp_path / "old.npz").solution.features.sampled_shadows
 
 
@@ -146,7 +145,7 @@ DAMAGE = {
     "cut off": lambda source, path: path.write_bytes(source.read_bytes()[:5000]),
     "not an .npz": lambda source, path: path.write_text("<scene/>"),
     "not written by": lambda source, path: np.savez(path, weights=np.zeros(3)),
-    "version 6.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 6}),
+    "version 7.*upgrade": lambda source, path: rewritten(source, path, {"format_version": 7}),
     "object data": lambda source, path: rewritten(source, path, extra=np.array([print])),
     "header exceeds": lambda source, path: rewritten(source, path, {"note": "x" * 2**19}),
     "arrays exceed": announce_huge_array,
@@ -220,11 +219,14 @@ FORMAT_4 = TESTS / "data" / "format-4.npz"
 ODD_VALUES = [None, "x", -1, 1e400, [], [None, None], {}, [[1]], True]
 
 
-@pytest.mark.parametrize("section", ["training", "handling", "caustics", "bounds"])
+@pytest.mark.parametrize("section", ["training", "features", "caustics", "bounds"])
 def test_any_value_in_the_header_is_refused_or_harmless(section, tmp_path, capsys):
-    fields, path = read_archive(FORMAT_4).header[section], tmp_path / "odd.npz"
+    source = tmp_path / "saved.npz"
+    path = tmp_path / "odd.npz"
+    RadianceCache.load(FORMAT_4).save(source)
+    fields = read_archive(source).header[section]
     for name, value in itertools.product(fields, ODD_VALUES):
-        rewritten(FORMAT_4, path, {section: fields | {name: value}})
+        rewritten(source, path, {section: fields | {name: value}})
         with contextlib.suppress(NeuralRadiosityError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             load_for_rendering(path)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from neural_radiosity.nn import mlp
 from neural_radiosity.nn.field import contract
-from neural_radiosity.nn.grid import HashGrid, Level, cube_corners, simplex_corners
+from neural_radiosity.nn.grid import GridLevel, HashGrid, cube_corners, simplex_corners
 from neural_radiosity.nn.mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 from neural_radiosity.nn.networks import EDGE_ASPECT, edge_levels
 
@@ -73,7 +73,7 @@ def encode(grid, table, positions, back=False):
 
 
 def test_trilinear_grid_equals_drjit_hash_grid():
-    grid = HashGrid((Level.cubic(7, 2**13),), 2, "trilinear", 0.0)  # 16 a side, both faces
+    grid = HashGrid((GridLevel.cubic(7, 2**13),), 2, "trilinear", 0.0)  # 16 a side, both faces
     theirs = nn.HashGridEncoding(
         mi.Float, 3, n_levels=1, base_resolution=16, align_corners=True, init_scale=1.0
     )
@@ -85,8 +85,8 @@ def test_trilinear_grid_equals_drjit_hash_grid():
 
 @pytest.mark.parametrize("interpolation", ["simplex", "trilinear"])
 def test_grid_is_continuous_and_keeps_the_two_faces_apart(interpolation):
-    dense, hashed = Level.cubic(3, 2**12), Level.cubic(40, 2**12)
-    grid = HashGrid((dense, hashed, Level((2, 20, 1), 2**12)), 4, interpolation, 0.75)
+    dense, hashed = GridLevel.cubic(3, 2**12), GridLevel.cubic(40, 2**12)
+    grid = HashGrid((dense, hashed, GridLevel((2, 20, 1), 2**12)), 4, interpolation, 0.75)
     table = np.random.default_rng(0).random(grid.parameter_count, np.float32)
     line = np.linspace([-0.9, 0.7, -0.3], [0.8, -0.6, 0.9], 20_000)
     front = encode(grid, table, line)
@@ -96,7 +96,7 @@ def test_grid_is_continuous_and_keeps_the_two_faces_apart(interpolation):
 
 @pytest.mark.parametrize("interpolation", ["simplex", "trilinear"])
 def test_the_grid_as_a_matrix_equals_the_fused_one(interpolation):
-    levels = Level.cubic(3, 2**12), Level.cubic(40, 2**12), Level((2, 20, 1), 2**12)
+    levels = GridLevel.cubic(3, 2**12), GridLevel.cubic(40, 2**12), GridLevel((2, 20, 1), 2**12)
     grid, rng = HashGrid(levels, 4, interpolation, 0.75), np.random.default_rng(0)
     table = mi.Float(rng.random(grid.parameter_count, np.float32))
     *points, normal = (mi.Point3f(np.float32(rng.uniform(-1, 1, (3, 50)))) for _ in range(4))

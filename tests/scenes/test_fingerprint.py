@@ -1,5 +1,6 @@
 """A cache is accepted for its own scene, and for no scene with other light."""
 
+import json
 import tracemalloc
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator, RadianceCache
+from neural_radiosity.cache.file import read_archive
 from neural_radiosity.scenes import bundled_scene, snapshot
 from neural_radiosity.scenes.fingerprint import digests
 from neural_radiosity.scenes.fingerprint.tables import differences
@@ -147,16 +149,31 @@ def test_sampling_weights_leave_the_picture_as_it_was():
         assert_agrees(np.array(mi.render(scene, integrator=integrator, spp=256)), truth)
 
 
-def test_an_old_fingerprint_serves_its_own_scene_under_any_version():
-    cache = RadianceCache.load(DATA / "format-1.npz")
-    path = str(bundled_scene("cornell-box"))
-    cache.check(mi.load_file(path, optimize=False))
-    cache.fingerprint["probes"][:, 8:11] *= 1.1  # as other tangents would turn the BSDF's samples
-    cache.training["mitsuba"] = "another"
-    cache.check(mi.load_file(path))
-    cache.training["mitsuba"] = mi.__version__
-    with pytest.raises(NeuralRadiosityError, match="geometry or materials differ"):
-        cache.check(mi.load_file(path))
+@pytest.mark.parametrize("version", [1, 5])
+def test_without_a_fingerprint_the_residual_decides(version, tmp_path):
+    """A cache of formats 1 to 3 that was saved again has version 5, and its old fingerprint."""
+    file = DATA / "format-1.npz"
+    if version == 5:
+        header = read_archive(file).header | {"format_version": 5}
+        del header["features"]
+        header["handling"] = {"weighted_lights": True, "clear_shadows": False}
+        with np.load(file) as stored:
+            file = tmp_path / "again.npz"
+            np.savez(file, **dict(stored) | {"header": np.array(json.dumps(header))})
+    cache = RadianceCache.load(file)
+    scene = mi.load_file(str(bundled_scene("cornell-box")))
+    parameters = mi.traverse(scene)
+    radiance = mi.Color3f(parameters["lamp.emitter.radiance.value"])
+    for factor in (0.8, 1.2):
+        parameters.update({"lamp.emitter.radiance.value": factor * radiance})
+        with pytest.raises(NeuralRadiosityError, match="another scene"):
+            cache.check(scene)
+    parameters.update({"lamp.emitter.radiance.value": radiance})
+    cache.check(scene)
+    # From then on, it is as particular as a new cache.
+    parameters.update({"lamp.emitter.radiance.value": 1.01 * radiance})
+    with pytest.raises(NeuralRadiosityError, match="the lights differ"):
+        cache.check(scene)
 
 
 def test_a_large_texture_is_read_whole_but_never_copied():
@@ -179,7 +196,7 @@ def test_a_first_render_reads_the_scene_once(room_scene, monkeypatch):
     integrator = NeuralRadiosityIntegrator(train_steps=100)
     integrator.render(room_scene, spp=1)
     assert len(reads) == 1
-    monkeypatch.setattr(snapshot.current, "take_fingerprint", None)
+    monkeypatch.setattr(snapshot.tables, "take_fingerprint", None)
     integrator.render(room_scene, spp=1)  # and nothing looks changed to the next
 
 

@@ -9,7 +9,7 @@ from helpers import QUICK, area, camera, diffuse, film, path_traced, place, rend
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neural_radiosity.nn.grid import HashGrid, Level
+from neural_radiosity.nn.grid import GridLevel, HashGrid
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.bounds import wall_axes
 from neural_radiosity.train.optimizer import EDGE_PULL, SETTLING_STEPS, SparseAdam
@@ -49,7 +49,7 @@ def descend(optimizer, gradients):
 
 
 def test_sparsity_shortens_steady_steps_silences_noise_and_spares_coarse_levels():
-    grid = HashGrid((Level.cubic(4, 256), Level.cubic(100, 256)), 1, "simplex", 0.0)
+    grid = HashGrid((GridLevel.cubic(4, 256), GridLevel.cubic(100, 256)), 1, "simplex", 0.0)
     gradients = np.random.default_rng(0).normal(size=(200, 512)).astype(np.float32)
     gradients[:, -1] = -1
     plain = descend(Adam(0.0), gradients)
@@ -60,7 +60,7 @@ def test_sparsity_shortens_steady_steps_silences_noise_and_spares_coarse_levels(
 
 
 def test_edge_levels_are_pulled_harder():
-    grid = HashGrid((Level((100, 4, 4), 256),), 1, "simplex", 0.0)
+    grid = HashGrid((GridLevel((100, 4, 4), 256),), 1, "simplex", 0.0)
     moved = descend(SparseAdam(grid, 2.5), np.full((10, 256), -1, np.float32))
     assert moved == pytest.approx(0.1 * (1 - EDGE_PULL * 2.5 / SETTLING_STEPS**0.5), rel=1e-3)
 

@@ -13,11 +13,12 @@ from neural_radiosity import (
     NeuralRadiosityWarning,
     RadianceCache,
 )
+from neural_radiosity.base.backend import backend_name
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.edits import follower
-from neural_radiosity.train.edits.catch_up import CatchUp
-from neural_radiosity.train.setup import Setup
+from neural_radiosity.train.edits.rounds import Round
+from neural_radiosity.train.opening import open_cache
 
 pytestmark = pytest.mark.usefixtures("uncorrected")
 
@@ -114,8 +115,8 @@ def test_a_fingerprint_from_memory_equals_a_fresh_one(room_scene):
         parameters.update({key: value})
         snapshot = SceneSnapshot(room_scene, snapshot.digests)
         assert snapshot.digests.digests
-        assert snapshot.differences(earlier, {})
-        assert not snapshot.differences(SceneSnapshot(room_scene).fingerprint, {})
+        assert snapshot.differences(earlier, backend_name())
+        assert not snapshot.differences(SceneSnapshot(room_scene).fingerprint, backend_name())
 
 
 @pytest.mark.trains
@@ -148,7 +149,7 @@ def test_one_lamp_of_many_is_followed_in_its_pool_and_undoing_restores_the_cache
 
 
 def test_a_lamp_that_comes_back_dimmer_starts_from_the_light_it_had(room_scene, room_cache):
-    trainer = Trainer(Setup.finished(SceneSnapshot(room_scene), room_cache))
+    trainer = open_cache(SceneSnapshot(room_scene), room_cache)
     for radiance in ((0, 0, 0), (9, 0, 0), (4, 4, 4)):
         mi.traverse(room_scene).update({LAMP: radiance})
         trainer.follow(room_scene, steps=15 * (radiance[0] == 9))
@@ -160,8 +161,8 @@ def test_a_lamp_that_comes_back_dimmer_starts_from_the_light_it_had(room_scene, 
 def test_catching_up_is_measured_and_a_failure_is_reported(room_scene, room_cache, monkeypatch):
     monkeypatch.setattr(follower, "LONGEST_AT_LEAST", 2)
     monkeypatch.setattr(follower, "LONGEST_SHARE", 0)
-    monkeypatch.setattr(CatchUp, "adjust", lambda self, stage, _: replace(stage, learning_rate=0))
-    trainer = Trainer(Setup.finished(SceneSnapshot(room_scene), room_cache))
+    monkeypatch.setattr(Round, "adjust", lambda self, stage, *_: replace(stage, learning_rate=0))
+    trainer = open_cache(SceneSnapshot(room_scene), room_cache)
     mi.traverse(room_scene).update({"lamp.to_world": place((-1.5, 0.6, 0), 0.3, ((1, 0, 0), 90))})
     with pytest.warns(NeuralRadiosityWarning) as said:
         trainer.follow(room_scene)

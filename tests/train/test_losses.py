@@ -12,9 +12,9 @@ from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import Parts
 from neural_radiosity.train import RenderingEquation, losses
-from neural_radiosity.train.equation import Estimator, estimate_rhs
+from neural_radiosity.train.aids import loss_by_part
+from neural_radiosity.train.equation import Estimator, estimate_rhs, radiance_reader
 from neural_radiosity.train.settings import Settings
-from neural_radiosity.train.step import residual_loss
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -106,9 +106,9 @@ class Batch:
     def evaluate(self, weights, loss):
         estimator = Estimator(8, losses.buffer_count(loss), losses.differentiates_rhs(loss))
         setup = self.equation._setup
-        rhs = estimate_rhs(
-            setup.context, setup.initial.with_weights(weights), self.points, estimator
-        )
+        solution = setup.initial.with_weights(weights)
+        read = radiance_reader(solution, estimator)
+        rhs = estimate_rhs(setup.context, solution, read, self.points, estimator)
         return self.equation.lhs(weights, self.points), rhs.buffers
 
     def sides(self, layer, loss=losses.semi_gradient):
@@ -118,7 +118,7 @@ class Batch:
     def gradient(self, loss):
         weights = self.at(self.layer)
         dr.enable_grad(weights[self.KEY])
-        dr.backward(residual_loss(loss, *self.evaluate(weights, loss), mi.Float(1e30)))
+        dr.backward(loss_by_part(loss, *self.evaluate(weights, loss)))
         return np.array(weights[self.KEY].grad)
 
 

@@ -20,12 +20,13 @@ from neural_radiosity import NeuralRadiosityError, NeuralRadiosityWarning, Radia
 from neural_radiosity.base import files
 from neural_radiosity.base.frozen import FrozenFunction
 from neural_radiosity.train import Trainer, losses, run, step
-from neural_radiosity.train.sampling import points, sampler
+from neural_radiosity.train.sampling import sampler
 from neural_radiosity.train.schedule import learning_rate
 from neural_radiosity.train.settings import Settings, override, preset_values
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import vacuum
+from neural_radiosity.transport.media.surroundings import vacuum
 from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.walks import points
 from neural_radiosity.transport.walks.points import shape_areas, uniform_points
 
 pytestmark = pytest.mark.usefixtures("uncorrected")

@@ -27,6 +27,7 @@ from neural_radiosity import (
     NeuralRadiosityWarning,
     RadianceCache,
 )
+from neural_radiosity.base.backend import backend_name
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.train import Trainer
 
@@ -163,7 +164,9 @@ def test_the_fingerprint_sees_every_part_of_a_medium():
     media += [smoke(1.0, place()), fog(1.0, phase={"type": "rayleigh"})]
     media += [fog(1.0, phase={"type": "hg", "g": g}) for g in (0.1, 0.2)]
     snapshots = [SceneSnapshot(mi.load_dict(filled(medium))) for medium in media]
-    differing = [[bool(a.differences(b.fingerprint, {})) for a in snapshots] for b in snapshots]
+    differing = [
+        [bool(a.differences(b.fingerprint, backend_name())) for a in snapshots] for b in snapshots
+    ]
     assert np.array_equal(differing, ~np.eye(len(media), dtype=bool))
 
 
@@ -186,10 +189,9 @@ def test_caustics_in_a_medium_are_not_left_out_in_silence():
         Trainer(mi.load_dict(filled(fog(1.0), "dielectric", lamp=lamp)), **QUICK)
 
 
-def test_an_old_cache_of_tinted_glass_opens_and_says_that_it_needs_training():
+def test_a_cache_from_before_media_opens_and_shows_the_tint_of_its_glass():
     description = room()
     description["ball"] |= {"bsdf": {"type": "dielectric"}, "interior": fog(2.0, 0.0)}
     scene = mi.load_dict(description)
     cache = RadianceCache.load(Path(__file__).parents[1] / "data" / "format-3-tinted.npz")
-    with pytest.warns(NeuralRadiosityWarning, match="keeps no tint.*Train it again"):
-        assert_agrees(render(scene, cache, 256), traced_by("path", scene, 2048), 0.15)
+    assert_agrees(render(scene, cache, 256), traced_by("volpath", scene, 2048), 0.15)

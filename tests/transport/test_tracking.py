@@ -7,11 +7,12 @@ import pytest
 from helpers import place, rgb
 
 from neural_radiosity import NeuralRadiosityWarning
-from neural_radiosity.scenes.media import require_supported_scene
+from neural_radiosity.scenes.media import warn_about_media
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.features import SceneFeatures
 from neural_radiosity.transport.media.collisions import interaction, sample_distance, transmittance
+from neural_radiosity.transport.representation import Representation
 from neural_radiosity.transport.samples import Samples
 
 MEDIA = SceneFeatures(media=True, scattering_media=True)
@@ -20,7 +21,7 @@ MEDIA = SceneFeatures(media=True, scattering_media=True)
 def in_a_box(medium, **others):
     box = {"type": "cube", "to_world": place(scale=4), "bsdf": {"type": "null"}, "interior": medium}
     scene = mi.load_dict({"type": "scene", "box": box, **others})
-    context = SceneContext(scene, features=MEDIA)
+    context = SceneContext(scene, Representation(features=MEDIA))
     context.update(SceneSnapshot(scene))
     (box,) = (shape for shape in scene.shapes() if shape.is_medium_transition())
     return context, mi.MediumPtr(box.interior_medium())
@@ -71,7 +72,7 @@ def test_a_homogeneous_medium_scatters_with_the_albedo_of_each_place():
 def test_a_homogeneous_medium_whose_density_varies_gets_a_warning():
     context, _ = in_a_box({"type": "homogeneous", "sigma_t": volume(np.ones((2, 2, 2, 1)))})
     with pytest.warns(NeuralRadiosityWarning, match="Make the medium 'heterogeneous'"):
-        require_supported_scene(SceneSnapshot(context.scene).graph, True)
+        warn_about_media(SceneSnapshot(context.scene).graph)
 
 
 @pytest.mark.parametrize("distance", [6.0, 1e6])

@@ -26,11 +26,13 @@ from hypothesis import strategies as st
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.mixture import LOBES, OUTPUTS_PER_LOBE, Mixture
 from neural_radiosity.train import Trainer
+from neural_radiosity.transport.bounce import emitted
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import vacuum
+from neural_radiosity.transport.media.surroundings import vacuum
+from neural_radiosity.transport.representation import Representation
 from neural_radiosity.transport.rhs import Vertices, sample_rhs
 from neural_radiosity.transport.samples import Samples
-from neural_radiosity.transport.scatter import Guide, Scatterer, emitted
+from neural_radiosity.transport.scatter import Guide, Scatterer
 from neural_radiosity.transport.sharp_part import lobe_threshold
 
 COATED = {"type": "roughplastic", "alpha": 0.1}
@@ -137,7 +139,10 @@ def test_sampling_only_the_sharp_part_gives_the_sharp_part(options):
     description["floor"]["bsdf"] = COATED | {"alpha": 0.4}
     scene = mi.load_dict(description)
     si, samples = floor_point(scene, 2**18), grouped(0, 2**18, 64)
-    context, means = SceneContext(scene, Architecture(sharp_lobe_pdf=0.05, **options)), []
+    context, means = (
+        SceneContext(scene, Representation(Architecture(sharp_lobe_pdf=0.05, **options))),
+        [],
+    )
     for sharp_only in (False, True):
         scatterer, active = Scatterer(context, si, None, sharp_only), mi.Bool(True)
         direct = scatterer.direct_light(samples.square(0), active)
@@ -210,7 +215,8 @@ def test_only_rough_coats_move_into_the_cache(material, factor):
     origin = mi.Point3f(mi.Float(0, 0.5, 1, 2), 0, 1)
     si = scene.ray_intersect(mi.Ray3f(origin, dr.normalize(-mi.Vector3f(origin))))
     threshold = lobe_threshold(
-        SceneContext(scene, Architecture(sharp_lobe_pdf=0.5, wide_lobe_factor=24)), si
+        SceneContext(scene, Representation(Architecture(sharp_lobe_pdf=0.5, wide_lobe_factor=24))),
+        si,
     )
     assert np.allclose(threshold, 0.5 * factor)
 

@@ -85,7 +85,7 @@ def test_it_starts_with_the_scene_s_own_rays(mirrored, room_cache):
 
 def test_moving_and_resizing_compile_nothing(room_scene, room_cache_file, tmp_path):
     session, screen, _ = opened(room_scene, room_cache_file, tmp_path)
-    session.redraw(compares=True)
+    session.set_compares(True)
     compiled = kernels_of(lambda: settle(session))
     for size in ((50, 31), (33, 70)):
         screen.view = View((0.2, 0.1, size[0] / 100), (0, 3, 0), (0, 0, 1), size)
@@ -100,7 +100,7 @@ def test_controls_change_the_light_and_never_the_named_file(room_scene, room_cac
     assert (lamp.name, materials["wall"].initial()) == ("lamp", (149, 188, 218))
     session.edit(lamp, 0.5)
     session.edit(materials["wall"], (255, 0, 188))
-    session.redraw(compares=True)
+    session.set_compares(True)
     settle(session)
     expected = room(power=0.5)
     expected["wall"]["bsdf"]["reflectance"]["value"] = (1, 0, 0.503)

@@ -26,14 +26,14 @@ def contrast(context: SceneContext, solution: Solution, rays: Rays) -> np.ndarra
 
     def log_light(direction: mi.Vector3f) -> np.ndarray:
         seen = cast(context, Rays(rays.origin, direction, rays.medium))
-        radiance = solution.radiance(seen.query, seen.found(), "shared").network.smooth
+        radiance = solution.evaluated(seen.query, seen.found()).network.smooth
         light = dr.sum(radiance) / (dr.sum(seen.query.albedo) + 0.01) / solution.unit
         return np.array(dr.select(seen.found(), dr.log(dr.maximum(light, 0) + DARKNESS), dr.nan))
 
     frame = mi.Frame3f(rays.direction)
     turned = (dr.normalize(rays.direction + PROBE_ANGLE * axis) for axis in (frame.s, frame.t))
-    here, *beside = map(log_light, (rays.direction, *turned))
-    return np.nan_to_num(np.hypot(*(beside - here)))
+    own, *beside = map(log_light, (rays.direction, *turned))
+    return np.nan_to_num(np.hypot(*(beside - own)))
 
 
 def resample(weights: np.ndarray, count: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.collisions import medium_towards
 from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.solution import Solution
-from neural_radiosity.transport.surface import has_lobe
+from neural_radiosity.transport.walks.diffuse import diffuse_direction
 from neural_radiosity.transport.walks.points import (
     Points,
     first_cached_vertex,
@@ -26,9 +26,9 @@ from neural_radiosity.transport.walks.starting_rays import RAY_COUNT, Rays
 from .detail import favour_detail
 
 RESTART_PROBABILITY = 0.5  # so half of the points are hits of starting rays
-FOLLOW_PROBABILITY = 0.5  # see ``follow_light``
+FOLLOW_PROBABILITY = 0.5  # that a walk takes a sample of ``follow_light``
 JITTER = 0.004  # radians by which a starting ray turns at each use: about the gap between them
-WALKERS_PER_SPARE = 4  # spare starting rays stand in for the walkers that leave the scene
+WALKERS_PER_SPARE = 4  # one more starting ray for this many, to replace those that hit nothing
 
 
 @dataclass
@@ -38,7 +38,11 @@ class Walkers:
 
     @staticmethod
     def unstarted(count: int) -> Walkers:
-        rays = Rays(*(dr.zeros(kind, count) for kind in (mi.Point3f, mi.Vector3f, mi.MediumPtr)))
+        rays = Rays(
+            origin=dr.zeros(mi.Point3f, count),
+            direction=dr.zeros(mi.Vector3f, count),
+            medium=dr.zeros(mi.MediumPtr, count),
+        )
         walkers = Walkers(rays, dr.zeros(mi.Bool, count))
         dr.make_opaque(walkers)
         return walkers
@@ -51,9 +55,12 @@ def _leaving(context: SceneContext, points: Points, direction: mi.Vector3f) -> R
 
 def _draw(weights: mi.Float, count: int, seed: mi.UInt32) -> tuple[mi.UInt32, mi.Float]:
     """One of each of ``count`` runs of ``weights``, by reservoir sampling, and each run's sum."""
-    run, length = dr.arange(mi.UInt32, count), dr.width(weights) // count
-    samples, first = Samples.grouped(seed, run), run * length
-    total, chosen = mi.Float(0), first
+    run = dr.arange(mi.UInt32, count)
+    length = dr.width(weights) // count
+    samples = Samples.grouped(seed, run)
+    first = run * length
+    total = mi.Float(0)
+    chosen = first
     for offset in range(length):
         weight = dr.maximum(take(weights, first + offset), 0)
         total = total + weight
@@ -67,7 +74,9 @@ class PointSampler:
     DRJIT_STRUCT: ClassVar = {"source": object, "walkers": Walkers}
 
     def __init__(self, context: SceneContext, settings: Settings, starts: Rays) -> None:
-        self.settings, self.starts, self.walks = settings, starts, settings.points == "walks"
+        self.settings = settings
+        self.starts = starts
+        self.walks = settings.points == "walks"
         self.source = starts if self.walks else shape_areas(context)
         self.walkers = Walkers.unstarted(2)
 
@@ -114,12 +123,10 @@ class PointSampler:
 
     def _scatter(self, context: SceneContext, points: Points, depth: int) -> None:
         """Walks go on as if surfaces were diffuse, which saves compiling every BSDF once more."""
-        si, inside = points.si, points.query.in_medium
+        si = points.si
+        inside = points.query.in_medium
         samples = Samples.grouped(mix(points.seed, 5), dr.arange(mi.UInt32, dr.width(si)))
-        through = (has_lobe(si, mi.BSDFFlags.Transmission) | inside) & (samples.shared(1) < 0.5)
-        side = dr.select(through, -si.wi.z, si.wi.z)
-        outward = dr.mulsign(mi.warp.square_to_cosine_hemisphere(samples.square(2)), side)
-        rays = _leaving(context, points, si.to_world(outward))
+        rays = _leaving(context, points, diffuse_direction(si, samples, inside))
         alive = points.active & (dr.max(points.query.albedo) > 0)
         # A random walk needs more than ``depth`` collisions to get that many free paths deep.
         restart = RESTART_PROBABILITY / dr.select(inside, float(depth) ** 1.5, 1.0)
@@ -129,14 +136,11 @@ class PointSampler:
     def follow_light(
         self, context: SceneContext, points: Points, directions: mi.Vector3f, light: mi.Float
     ) -> None:
-        """Send some walkers along an incident sample of ``points``, drawn by its ``light``.
-
-        A relative loss neglects small, bright places, such as a lamp's reflection in a floor.
-        Unless they get points in proportion to the light that they pass on, the room ends up dark.
-        """
+        """Send some walkers along an incident sample of ``points``, drawn by its ``light``."""
         if not self.walks:
             return
-        count, seed = dr.width(self.walkers), mix(points.seed, 3)
+        count = dr.width(self.walkers)
+        seed = mix(points.seed, 3)
         chosen, total = _draw(light, count, seed)
         rays = _leaving(context, points, take(directions, chosen))
         sample = Samples.grouped(mix(seed, 0), dr.arange(mi.UInt32, count)).shared(0)

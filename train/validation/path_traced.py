@@ -10,24 +10,29 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import finite_part, grey, own_copy, take
-from neural_radiosity.nn.field import Query
-from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.samples import Dimension, Samples
-from neural_radiosity.transport.scatter import (
+from neural_radiosity.transport.bounce import (
     MEDIUM_LIMIT,
     MOST_BOUNCES,
     SURFACE_LIMIT,
     survival_probability,
 )
+from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.media.collisions import interaction
+from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.specular import Incident
 from neural_radiosity.transport.walks.points import Points, cast
 from neural_radiosity.transport.walks.starting_rays import Rays
 
-POINTS, PATHS_PER_POINT = 1024, 32  # about the samples of one step, and 1% of noise in the mean
+# Together about the samples of one step, which leave 1% of noise in the mean.
+POINTS = 1024
+PATHS_PER_POINT = 32
 ROULETTE_DEPTH = 3
 TYPICAL_QUANTILE = 0.4  # of the lit points' radiance: a mean would follow the brightest few
-# A target takes one more collision in a medium for each so many that a path from there takes.
-COLLISIONS_PER_LEVEL, DEEPEST_TARGET = 3.0, 6
+# In a medium where paths collide n times, a training target is 1 + n / COLLISIONS_PER_LEVEL
+# collisions deep, and at most DEEPEST_TARGET.
+COLLISIONS_PER_LEVEL = 3.0
+DEEPEST_TARGET = 6
 
 
 @dataclass
@@ -40,11 +45,13 @@ class Paths:
 
 def _extend(context: SceneContext, solution: Solution, paths: Paths, roulette: mi.Bool) -> Paths:
     """``paths``, one bounce longer. Of the ``solution``, they read only the photon map."""
-    points, inside = paths.points, paths.points.query.in_medium
+    points = paths.points
+    inside = paths.points.query.in_medium
     samples = Samples.grouped(points.seed, dr.arange(mi.UInt32, dr.width(paths)), PATHS_PER_POINT)
-    rhs, caustic = points.scatter(context, samples), mi.Spectrum(0)
+    rhs = points.scatter(context, samples)
+    caustic = mi.Spectrum(0)
     if solution.photon_map is not None:
-        caustic = solution.radiance(rhs.incident.query, rhs.incident.found(), "shared").caustic
+        caustic = solution.evaluated(rhs.incident.query, rhs.incident.found()).caustic
     light = paths.throughput * rhs.value(caustic).total()
     light = context.channels.relative(light, points.query.wavelengths)
     radiance = paths.radiance + finite_part(light)
@@ -59,26 +66,31 @@ def _extend(context: SceneContext, solution: Solution, paths: Paths, roulette: m
     return Paths(points, (throughput / survival) & points.active, radiance, collisions)
 
 
-def _zeros(count: int) -> tuple[mi.Spectrum, mi.Float]:
-    return dr.zeros(mi.Spectrum, count), dr.zeros(mi.Float, count)
-
-
 def _trace(context: SceneContext, solution: Solution, points: Points) -> np.ndarray:
     """Rows of the radiance that ``points`` scatter, and a last one of their paths' collisions."""
     owner = np.repeat(np.arange(POINTS), PATHS_PER_POINT)
-    paths = Paths(points, dr.ones(mi.Spectrum, len(owner)), *_zeros(len(owner)))
-    total, depth = np.zeros((len(paths.radiance) + 1, POINTS)), 0
+    paths = Paths(
+        points=points,
+        throughput=dr.ones(mi.Spectrum, len(owner)),
+        radiance=dr.zeros(mi.Spectrum, len(owner)),
+        collisions=dr.zeros(mi.Float, len(owner)),
+    )
+    total = np.zeros((len(paths.radiance) + 1, POINTS))
+    depth = 0
     for narrower in (len(owner) // 16, 0):  # the few long paths move to narrower arrays
         extend = context.frozen(_extend, len(owner))
         while np.count_nonzero(paths.points.active) > narrower and depth < MOST_BOUNCES:
-            paths.points.seed, depth = dr.opaque(mi.UInt32, depth + 1), depth + 1
+            depth += 1
+            paths.points.seed = dr.opaque(mi.UInt32, depth)
             dr.make_opaque(paths)
             paths = extend(solution, paths, dr.opaque(mi.Bool, depth >= ROULETTE_DEPTH))
         total += [np.bincount(owner, row, POINTS) for row in (*paths.radiance, paths.collisions)]
         if narrower:
             kept = np.argsort(~np.array(paths.points.active), kind="stable")[:narrower]
-            owner, paths = owner[kept], take(paths, own_copy(kept, mi.UInt32))
-            paths.radiance, paths.collisions = _zeros(narrower)
+            owner = owner[kept]
+            paths = take(paths, own_copy(kept, mi.UInt32))
+            paths.radiance = dr.zeros(mi.Spectrum, narrower)
+            paths.collisions = dr.zeros(mi.Float, narrower)
     return total / PATHS_PER_POINT
 
 
@@ -86,8 +98,7 @@ def _trace(context: SceneContext, solution: Solution, points: Points) -> np.ndar
 class Reference:
     """Path-traced radiance at the hits of some of the rays that start training walks."""
 
-    query: Query
-    active: mi.Bool
+    hits: Incident
     radiance: np.ndarray  # by channel and point
     target_depth: int  # the collisions in a medium that a training target takes
 
@@ -102,14 +113,11 @@ class Reference:
         # The network holds light that depends on the direction less well.
         collisions *= 2 if context.features.anisotropic_media else 1
         depth = min(1 + int(collisions / COLLISIONS_PER_LEVEL), DEEPEST_TARGET)
-        return Reference(incident.query, incident.found(), rows[:-1], depth)
-
-    def for_context(self, context: SceneContext, starts: Rays) -> Reference:
-        """The same points, as ``context`` describes them."""
-        return replace(self, query=cast(context, take(starts, dr.arange(mi.UInt32, POINTS))).query)
+        return Reference(incident, rows[:-1], depth)
 
     def _lit(self) -> np.ndarray:
-        return (levels := self.radiance.mean(axis=0))[levels > 0]
+        levels = self.radiance.mean(axis=0)
+        return levels[levels > 0]
 
     @cached_property
     def typical_radiance(self) -> float:
@@ -124,26 +132,30 @@ class Reference:
         """The mean radiance over the typical one, or 1 if that is more."""
         return max(1, self._lit().mean() / self.typical_radiance) if len(self._lit()) else 1
 
-    def _compared(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    def _compared(self, context: SceneContext, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Cached and traced radiance, by channel and point, relative to the cached."""
-        radiance = solution.radiance(self.query, self.active, "shared").network.total()
-        radiance = solution.channels.relative(radiance, self.query.wavelengths)
+        query = self.hits.query
+        if context.representation.user_defined:
+            arrival = self.hits.arrival
+            query = replace(query, record=interaction(context, arrival.ray, arrival.hit))
+        radiance = solution.evaluated(query, self.hits.found()).network.total()
+        radiance = solution.channels.relative(radiance, query.wavelengths)
         cached = np.maximum(np.array(radiance, np.float64), 0)
         # Weights that do not depend on the paths' noise keep their ratio unbiased.
         weight = 1 / (cached.mean(axis=0) + self.typical_radiance + 1e-30)
         return weight * cached, weight * self.radiance
 
-    def ratios(self, solution: Solution) -> np.ndarray:
+    def ratios(self, context: SceneContext, solution: Solution) -> np.ndarray:
         """The cache's radiance over the traced one, for each entry of the gain."""
         cached, traced = (
-            solution.channels.pooled(side, self.query.wavelengths) + 1e-12
-            for side in self._compared(solution)
+            solution.channels.pooled(side, self.hits.query.wavelengths) + 1e-12
+            for side in self._compared(context, solution)
         )
         return cached / traced
 
-    def brightness(self, solution: Solution) -> tuple[float, float]:
+    def brightness(self, context: SceneContext, solution: Solution) -> tuple[float, float]:
         """The same for all channels together, and its standard error."""
-        cached, traced = (side.mean(axis=0) for side in self._compared(solution))
+        cached, traced = (side.mean(axis=0) for side in self._compared(context, solution))
         ratio = cached.sum() / traced.sum()
         error = np.sqrt(np.square(cached - ratio * traced).sum()) / traced.sum()
         return float(ratio), float(error)

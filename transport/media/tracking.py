@@ -10,9 +10,11 @@ import mitsuba as mi
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.samples import mix, to_unit
 
-FEWEST_STEPS = 16  # on average across a grid: the majorant of thin smoke alone would be noisy
-MOST_STEPS = 2**13  # the rest of a segment then has the density of the last step
-OPAQUE = 1e-4  # a lower transmittance counts as zero
+# The mean number of tentative collisions across a grid is at least this. At the majorant's own
+# rate, thin smoke would get so few that it would be noisy.
+FEWEST_STEPS = 16
+MOST_STEPS = 2**13  # beyond these, the rest of a segment has the density of the last step
+ROULETTE_WEIGHT = 1e-3  # a ray whose weight falls below this faces Russian roulette
 FARTHEST = 1e18  # stands for an infinite ray, whose length would give NaN
 
 
@@ -30,7 +32,10 @@ def medium_point(
     position: mi.Point3f, wi: mi.Vector3f, wavelengths: mi.Spectrum, medium: mi.MediumPtr
 ) -> mi.Interaction3f:
     point = dr.zeros(mi.MediumInteraction3f)
-    point.p, point.wi, point.medium, point.sh_frame = position, wi, medium, mi.Frame3f(wi)
+    point.p = position
+    point.wi = wi
+    point.medium = medium
+    point.sh_frame = mi.Frame3f(wi)
     point.wavelengths = wavelengths
     return point
 
@@ -83,28 +88,42 @@ def _track(
     )
     active = active & inside & (span > 0) & (majorant > 0)
     rate = dr.maximum(majorant, FEWEST_STEPS / (end - start))
-    t, steps, key, control = mi.Float(0), mi.UInt32(0), mi.UInt32(key), mi.Spectrum(0)
-    flight = Flight(mi.Float(dr.inf), mi.Spectrum(1), mi.Spectrum(1), mi.Spectrum(1))
+
+    t = mi.Float(0)  # from where the ray enters the grid
+    steps = mi.UInt32(0)
+    key = mi.UInt32(key)
+    control = mi.Spectrum(0)  # the extinction at the tentative collision before
+    flight = Flight(
+        distance=mi.Float(dr.inf),
+        weight=mi.Spectrum(1),
+        pdf=mi.Spectrum(1),
+        transmittance=mi.Spectrum(1),
+    )
 
     while dr.hint(active, label="tracking", exclude=[ray, u, channel, medium, start, span, rate]):
-        key, steps = mix(key, 1), steps + 1
+        key = mix(key, 1)
+        steps = steps + 1
         step = -dr.log(1 - to_unit(key)) / rate
         leaves = ~(t + step < span) | (steps >= MOST_STEPS)
         step = dr.select(leaves, span - t, step)
         t += step
         sigma_s, sigma_t = _coefficients(medium, ray, start + t, ~leaves)
-        flight.transmittance *= dr.exp(-control * step) * (
-            1 - ((sigma_t - control) & ~leaves) / rate
-        )
+        residual = (sigma_t - control) & ~leaves
+        flight.transmittance *= dr.exp(-control * step) * (1 - residual / rate)
         control = sigma_t
 
         collides = dr.dot(flight.pdf * (1 - sigma_s / rate), channel) < u
         flight.weight *= dr.select(collides, sigma_s, rate - sigma_t) / rate
         flight.pdf *= dr.select(collides, sigma_s, rate - sigma_s) / rate
         flight.distance = dr.select(collides, start + t, flight.distance)
-        dark = ~collides & (dr.max(dr.maximum(flight.weight, flight.transmittance)) < OPAQUE)
-        flight.weight, flight.transmittance = flight.weight & ~dark, flight.transmittance & ~dark
-        active = ~(collides | leaves | dark)
+
+        largest = dr.max(dr.maximum(flight.weight, dr.abs(flight.transmittance)))
+        survival = dr.select(collides | leaves, 1, dr.minimum(largest / ROULETTE_WEIGHT, 1))
+        survives = to_unit(mix(key, 2)) < survival
+        compensation = dr.rcp(survival) & survives
+        flight.weight *= compensation
+        flight.transmittance *= compensation
+        active = survives & ~(collides | leaves)
     return flight
 
 

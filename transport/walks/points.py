@@ -12,18 +12,15 @@ from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.frozen import shared_kernel
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.mixture import Mixture
+from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import interaction, vacuum
-from neural_radiosity.transport.rhs import (
-    Incident,
-    RightHandSide,
-    Vertices,
-    follow_specular_chain,
-    sample_rhs,
-)
+from neural_radiosity.transport.media.collisions import interaction
+from neural_radiosity.transport.media.surroundings import vacuum
+from neural_radiosity.transport.rhs import RightHandSide, Vertices, sample_rhs
 from neural_radiosity.transport.samples import Dimension, Samples
-from neural_radiosity.transport.scatter import Bounce, Guide
+from neural_radiosity.transport.scatter import Guide
 from neural_radiosity.transport.sharp_part import is_scattering, is_uncached
+from neural_radiosity.transport.specular import Incident, follow_specular_chain
 from neural_radiosity.transport.surface import describe, diffuse_share
 
 from .starting_rays import Rays
@@ -32,7 +29,7 @@ from .starting_rays import Rays
 def surface_record(
     context: SceneContext, ray: mi.Ray3f, hit: mi.PreliminaryIntersection3f, active: mi.Bool
 ) -> tuple[mi.SurfaceInteraction3f, mi.Float]:
-    """What ``hit`` found, and its diffuse share. Each instance makes this kernel larger."""
+    """What ``hit`` found, and its diffuse share. One kernel, as it grows with the instances."""
 
     def compute(*arguments: Any) -> Any:
         si = interaction(context, *arguments)
@@ -54,7 +51,8 @@ class Points:
 
     @staticmethod
     def found_by(context: SceneContext, incident: Incident, seed: mi.UInt32) -> Points:
-        active, arrival = incident.found(), incident.arrival
+        active = incident.found()
+        arrival = incident.arrival
         dr.schedule(incident.query, arrival.medium)
         si, share = surface_record(context, arrival.ray, arrival.hit, active)
         return Points(si, arrival.medium, active, incident.query, share, seed)
@@ -85,7 +83,8 @@ def cast(context: SceneContext, rays: Rays) -> Incident:
 
 def shape_areas(context: SceneContext) -> mi.DiscreteDistribution:
     """The distribution that picks shapes by area."""
-    kinds, shapes = mi.ShapeType, context.scene.shapes()
+    kinds = mi.ShapeType
+    shapes = context.scene.shapes()
     analytic = (kinds.Sphere, kinds.Disk, kinds.Cylinder)
     if context.features.media:
         raise NeuralRadiosityError(

@@ -8,10 +8,10 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import own_copy
+from neural_radiosity.base.arrays import columns
 from neural_radiosity.base.internals import mesh_arrays
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import Eye, medium_around, vacuum
+from neural_radiosity.transport.media.surroundings import Viewpoint, medium_around, vacuum
 from neural_radiosity.transport.samples import Samples
 
 RAY_COUNT = 2**17  # drawn once; walks pick among them, and jitter them
@@ -44,10 +44,9 @@ def _directions(count: int, rng: np.random.Generator) -> np.ndarray:
 def _from_sensors(sensors: list[mi.Sensor], count: int, rng: np.random.Generator) -> np.ndarray:
     # A light meter needs fewer points than a camera.
     sizes = np.array([np.prod(sensor.film().crop_size()) for sensor in sensors]) ** 0.25
+    counts = np.ceil(count * sizes / sizes.sum()).astype(int).tolist()
     rows = []
-    for sensor, each in zip(
-        sensors, np.ceil(count * sizes / sizes.sum()).astype(int).tolist(), strict=True
-    ):
+    for sensor, each in zip(sensors, counts, strict=True):
         samples = _samples(each, rng)
         ray, _ = sensor.sample_ray_differential(0.0, 0.5, samples.square(0), samples.square(1))
         rows.append(_as_rows(ray, each))
@@ -91,7 +90,8 @@ def _anchors(
         return np.zeros((count, 3)), np.ones(count)
     # A shape that is no mesh counts as one of 254 faces.
     odds = np.array([np.log2(2 + s.face_count()) if s.is_mesh() else 8.0 for s in shapes])
-    points, distances = [], []
+    points = []
+    distances = []
     for shape, share in zip(shapes, rng.multinomial(count, odds / odds.sum()), strict=True):
         if shape.is_mesh() and shape.face_count():
             mesh = mesh_arrays(shape)
@@ -126,14 +126,16 @@ def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int, scatteri
         rows.append(view)
     rays = np.vstack(rows).astype(np.float32)
     rays = rays[np.isfinite(rays).all(axis=1) & rays[:, 3:].any(axis=1)]
-    columns = list(map(own_copy, np.resize(rng.permutation(rays), (RAY_COUNT, 6)).T))
-    return Rays(mi.Point3f(columns[:3]), mi.Vector3f(columns[3:]), vacuum())
+    rays = np.resize(rng.permutation(rays), (RAY_COUNT, 6))
+    origin = mi.Point3f(columns(rays[:, :3]))
+    direction = mi.Vector3f(columns(rays[:, 3:]))
+    return Rays(origin, direction, vacuum())
 
 
-def with_media(context: SceneContext, rays: Rays, eye: Eye) -> Rays:
+def with_media(context: SceneContext, rays: Rays, viewpoint: Viewpoint) -> Rays:
     """``rays``, each with the medium in which it starts."""
     if not context.features.media:
         return rays
-    medium = medium_around(context.scene, rays.origin, eye.position, eye.medium)
+    medium = medium_around(context.scene, rays.origin, viewpoint)
     dr.eval(medium)
     return Rays(rays.origin, rays.direction, medium)

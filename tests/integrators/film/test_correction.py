@@ -26,7 +26,7 @@ from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.film import frame
 from neural_radiosity.film.correction import correct
 from neural_radiosity.film.moments import Moments
-from neural_radiosity.film.pyramid import Guide
+from neural_radiosity.film.pyramid import EdgeStops
 from neural_radiosity.film.raster import Raster
 from neural_radiosity.film.shrinkage import Estimate
 from neural_radiosity.train.metrics import image_errors
@@ -43,7 +43,7 @@ def grey(values):
 def corrected(cached, truth, noise):
     residual = truth - cached + noise * np.random.default_rng(0).normal(size=SIDE**2)
     terms = Estimate(grey(residual), 3 * grey(noise).x ** 2), Estimate(grey(0), grey(0).x)
-    guide = Guide.of(GBuffer(grey(0), grey(1).x), grey(0).x)
+    guide = EdgeStops.of(GBuffer(grey(0), grey(1).x), grey(0).x)
     layer = Moments(grey(cached), grey(0).x, grey(1))
     return cached + np.array(sum(correct(Raster.of(SIDE, SIDE), layer, terms, guide, 0.1)).x)
 
@@ -73,7 +73,7 @@ def test_a_firefly_in_two_terms_leaves_no_halo():
         return Estimate(grey(values), 3 * grey(values).x ** 2)
 
     nothing, layer = firefly(0.0), Moments(grey(1), grey(0).x, grey(1))
-    guide = Guide.of(GBuffer(grey(0), grey(1).x), grey(0).x)
+    guide = EdgeStops.of(GBuffer(grey(0), grey(1).x), grey(0).x)
     terms = nothing, firefly(100.0) + firefly(80.0)
     fine, _ = correct(Raster.of(SIDE, SIDE), layer, terms, guide, 0.1)
     assert np.abs(fine.x).max() < 0.05

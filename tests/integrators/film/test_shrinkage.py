@@ -13,7 +13,7 @@ from neural_radiosity.animation.camera_path import sensor_matrix
 from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.film import frame
 from neural_radiosity.film.pixel_filter import PixelFilter
-from neural_radiosity.film.pyramid import Guide
+from neural_radiosity.film.pyramid import EdgeStops
 from neural_radiosity.film.raster import Raster
 from neural_radiosity.film.shrinkage import Estimate, denoise, separate_outliers
 from neural_radiosity.scenes import bundled_scene
@@ -30,7 +30,7 @@ def grey(values):
 def smoothed(truth, tint=1.0, normal=1.0, distance=1.0, seed=0, noise=NOISE):
     """The noisy picture, and the filtered one."""
     noisy = truth + tint * noise * np.random.default_rng(seed).normal(size=SIDE**2)
-    guide = Guide.of(GBuffer(grey(normal), grey(distance).x), grey(0).x)
+    guide = EdgeStops.of(GBuffer(grey(normal), grey(distance).x), grey(0).x)
     estimate = Estimate(grey(noisy), 3 * grey(tint * noise).x ** 2)
     return noisy, np.array(denoise(Raster.of(SIDE, SIDE), estimate, grey(tint), guide).x)
 
