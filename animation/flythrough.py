@@ -44,6 +44,7 @@ def flythrough(
     progress: bool = True,
     exposure: float = 0.0,
     filmic: bool = False,
+    max_depth: int = -1,
 ) -> None:
     """Render ``frames`` views along a smooth path, into a GIF, an MP4 or a folder of frames.
 
@@ -61,7 +62,9 @@ def flythrough(
     tone_map = ToneMap(float(exposure), bool(filmic))
     if not isinstance(cache, RadianceCache):
         cache = load_for_rendering(cache)
-    integrator: Any = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
+    integrator: Any = NeuralRadiosityIntegrator(
+        cache, mode=mode, hide_emitters=hide_emitters, max_depth=max_depth
+    )
     cache.check(scene)
 
     with MovableSensor(scene, sensor) as movable:
@@ -75,6 +78,8 @@ def flythrough(
             "spp": spp or sensor.sampler().sample_count(),
             "mode": [mode, hide_emitters],
         }
+        if max_depth >= 0:
+            settings["max_depth"] = max_depth
         suffix = "png" if video else image_format
         if tone_map != LINEAR and suffix == "exr":
             warn("EXR frames stay linear, so the exposure and the filmic curve have no effect.")
@@ -138,5 +143,5 @@ def _claim(folder: Path, settings: dict[str, Any], poses: list[Pose]) -> None:
     if not same:
         raise NeuralRadiosityError(
             f"'{folder}' holds frames of another fly-through (its cache, path, size, samples, "
-            "mode or exposure differ). Choose another output, or delete that folder."
+            "mode, depth or exposure differ). Choose another output, or delete that folder."
         )

@@ -158,6 +158,16 @@ def referred_name(source: mi.Object) -> str:
     return found[1] if found else ""
 
 
+def max_depth_of(integrator: mi.Integrator | None) -> int:
+    """That of one of Mitsuba's integrators, or of one that it wraps. They only print it."""
+    text = str(integrator)
+    found = re.search(r"max_depth = (-?\d+)", text)
+    if found is not None:
+        depth = int(found[1])
+        return depth if depth < 2**31 else -1  # an unsigned -1
+    return 2 if re.search(r"Direct\w*Integrator", text) else -1
+
+
 # A mesh's other parameters are the user's attributes.
 MESH_PARAMETERS = ("faces", "vertex_positions", "vertex_normals", "vertex_texcoords", "to_world")
 

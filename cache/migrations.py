@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from neural_radiosity.caustics.photon_map import COUNTED_BOUNCES
 from neural_radiosity.transport.features import SceneFeatures
 
 # What a training record may lack in any format up to 5.
 _RECORD = {
     "backend": "llvm",
     "brightness": None,
+    "budget_chosen": False,
     "edits": {},
+    "good": False,
     "interrupted": False,
     "light_held": 1.0,
     "mitsuba": None,
@@ -56,6 +59,8 @@ def _from_5(header: dict[str, Any], members: dict[str, str]) -> None:
     renamed = {_RENAMED_FEATURES.get(name, name): value for name, value in stored.items()}
     header["features"] = dataclasses.asdict(SceneFeatures()) | renamed
     header["training"] = _RECORD | header["training"]
+    if "caustics" in header:  # most pass two faces of glass
+        header["caustics"] |= {"shares_within": [0.0] * 2 + [1.0] * (COUNTED_BOUNCES - 2)}
     if "spectra/attention" in members:
         members["spectra/sensor_density"] = members.pop("spectra/attention")
     # The fingerprint of formats 1 to 3 cannot be compared with today's. A cache of those that was

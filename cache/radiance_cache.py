@@ -9,6 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.backend import backend_name, require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike
@@ -119,6 +120,7 @@ def to_archive(cache: RadianceCache) -> Archive:
             "center": np.ravel(photon_map.cells.center).tolist(),
             "size": photon_map.cells.size[0],
             "photons": photon_map.photons[0],
+            "shares_within": np.array(photon_map.shares_within).tolist(),
         }
         keys, values = photon_map.table.entries()
         order = np.argsort(keys)
@@ -135,7 +137,8 @@ def _photon_map(archive: Archive) -> PhotonMap | None:
         return None
     cells = Cells(mi.Point3f(facts["center"]), mi.Float(facts["size"]))
     table = HashTable.of(archive.arrays["caustics/keys"], archive.arrays["caustics/values"])
-    return PhotonMap(cells, table, mi.Float(facts["photons"]))
+    shares_within = own_copy(np.array(facts["shares_within"]))
+    return PhotonMap(cells, table, mi.Float(facts["photons"]), shares_within)
 
 
 def _channels(archive: Archive) -> Channels:

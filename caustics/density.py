@@ -6,8 +6,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from neural_radiosity.base.arrays import own_copy
+
 from .hash_table import HashTable
 from .photon_map import (
+    COUNTED_BOUNCES,
     FINEST_LEVEL,
     Cells,
     PhotonMap,
@@ -60,6 +63,15 @@ def pyramid(sums: HashTable) -> list[tuple[np.ndarray, np.ndarray]]:
     return layers
 
 
+def _shares_within(passes: list[PhotonHits]) -> mi.Float:
+    """Of the light of ``passes``, the share that took at most 0, 1, 2, ... bounces."""
+    light = np.zeros(COUNTED_BOUNCES) + 1e-30
+    for hits in passes:
+        bounces = np.minimum(np.array(hits.bounces), COUNTED_BOUNCES - 1)
+        light += np.bincount(bounces, np.array(hits.light).sum(axis=0), COUNTED_BOUNCES)
+    return own_copy(np.cumsum(light) / light.sum())
+
+
 class DensityEstimate:
     """How densely the photons of a few passes lie around each coarsest cell."""
 
@@ -70,6 +82,7 @@ class DensityEstimate:
             point, in_reach = cells.coordinates(hits.position)
             key = Cells.key(side_of(hits.normal) > 0, COUNTING_LEVEL, point * 2**COUNTING_LEVEL)
             keys.append(np.array(key & (in_reach & (dr.max(hits.light) > 0)), np.int64))
+        self.shares_within = _shares_within(passes)
         fine, counts = np.unique(np.concatenate(keys), return_counts=True)
         counts = counts[fine > 0]
         fine = fine[fine > 0]
@@ -119,4 +132,4 @@ class PhotonSums:
         light = np.vstack([values / self.passes for _, values in kept])
         table = HashTable.of(keys, np.r_[light, np.outer(np.r_[levels, known[1]], LEVEL_COLUMN)])
         photons = dr.opaque(mi.Float, self.passes * PHOTONS_PER_PASS)
-        return PhotonMap(self.density.cells, table, photons)
+        return PhotonMap(self.density.cells, table, photons, self.density.shares_within)

@@ -109,7 +109,7 @@ def _from_new_photons(
             power = emitted * throughput * dr.square(segment.eta)
             detectors.count(context, segment, power, colours, samples.lane_key())
 
-        specular_chain(context, bounce, samples, dr.max(emitted) > 0, count)
+        specular_chain(context, bounce, samples, dr.max(emitted) > 0, observer=count)
         dr.eval(detectors.power)
 
     passes = -(-photons // PHOTONS_PER_PASS)

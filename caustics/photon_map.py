@@ -16,6 +16,7 @@ from .hash_table import HashTable
 
 FINEST_LEVEL = 5  # each level halves the cells
 BLURRED_LEVEL = 1
+COUNTED_BOUNCES = 16  # a photon with this many or more counts as having one less
 COARSE_CELLS = 2**11  # along each axis of the space that keys can name
 # The two faces of a wall have separate cells, told apart by their normal's sign along this axis.
 SIDE_AXIS = (0.53, 0.71, 0.46)
@@ -83,6 +84,11 @@ class PhotonMap:
     cells: Cells
     table: HashTable
     photons: mi.Float  # how many were sent
+    shares_within: mi.Float  # of all the light, that which took at most 0, 1, 2, ... bounces
+
+    def share_within(self, bounces: mi.Int32) -> mi.Float:
+        index = mi.UInt32(dr.clip(bounces, 0, COUNTED_BOUNCES - 1))
+        return dr.gather(mi.Float, self.shares_within, index)
 
     def radiance(self, channels: Channels, query: Query, active: mi.Bool) -> mi.Spectrum:
         return self._density(channels, query, active, FINEST_LEVEL)

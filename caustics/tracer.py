@@ -55,6 +55,7 @@ class PhotonHits:
     normal: mi.Vector3f
     light: mi.Vector3f  # as ``PhotonMap`` holds it; zero unless it was deflected on the way
     power: mi.Float  # deflected or not
+    bounces: mi.Int32
 
 
 def start_photons(
@@ -116,6 +117,6 @@ def trace_photons(context: SceneContext, batch: PhotonBatch, number: mi.UInt32) 
     normal = dr.select(behind, -query.geometric_normal, query.geometric_normal)
     power = context.channels.relative(finite_part(power), query.wavelengths)
     bands = context.channels.to_bands(light, query.wavelengths)
-    hits = PhotonHits(query.position, normal, bands, grey(power))
+    hits = PhotonHits(query.position, normal, bands, grey(power), arrival.bounces)
     dr.eval(hits)
     return hits

@@ -58,6 +58,7 @@ def run(args: argparse.Namespace) -> None:
         spp=args.spp,
         mode=args.mode or options.get("mode", "auto"),
         hide_emitters=options["hide_emitters"],
+        max_depth=options["max_depth"],
         image_format=args.format,
         fps=args.fps,
         exposure=args.exposure,

@@ -12,6 +12,7 @@ from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.base.arrays import fields_of
 from neural_radiosity.base.errors import warn
 from neural_radiosity.base.images import LINEAR, ToneMap, require_image_path, write_image
+from neural_radiosity.base.internals import max_depth_of
 from neural_radiosity.cache.radiance_cache import load_for_rendering
 
 from . import arguments
@@ -35,7 +36,10 @@ def scene_options(scene: mi.Scene) -> dict[str, Any]:
     integrator: Any = scene.integrator()
     if isinstance(integrator, NeuralRadiosityIntegrator):
         return dict(fields_of(scene.integrator()._options))
-    return {"hide_emitters": bool(getattr(integrator, "hide_emitters", False))}
+    return {
+        "hide_emitters": bool(getattr(integrator, "hide_emitters", False)),
+        "max_depth": max_depth_of(integrator),
+    }
 
 
 def _wraps_ours(integrator: mi.Integrator | None) -> bool:

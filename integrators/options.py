@@ -10,16 +10,11 @@ from typing import Any
 
 import mitsuba as mi
 
-from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.internals import loading_folder
 from neural_radiosity.cache.radiance_cache import RadianceCache
 from neural_radiosity.camera.modes import MODES
 from neural_radiosity.train.settings import override
-
-from .camera.path_tracer import PathSettings
-
-# Deeper limits change little, and converted scenes set them as a matter of course.
-NOTICEABLE_DEPTH = 10
 
 
 def _require(valid: bool, name: str, expected: str, value: Any) -> None:
@@ -63,16 +58,6 @@ class Options:
         """The settings of a training run that were given."""
         limits = {"time": self.train_time, "steps": self.train_steps}
         return {name: value for name, value in limits.items() if value is not None}
-
-    def path_settings(self) -> PathSettings:
-        return PathSettings(self.mode, self.hide_emitters, self.rr_depth)
-
-    def warn_about_depth(self) -> None:
-        if 0 <= self.max_depth < NOTICEABLE_DEPTH:
-            warn(
-                f"max_depth={self.max_depth} has no effect: the cache holds every bounce, so the "
-                "picture is that of 'path' with max_depth=-1."
-            )
 
 
 def read_options(props: mi.Properties) -> Options:

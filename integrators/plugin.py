@@ -18,10 +18,11 @@ from neural_radiosity.transport.media.surroundings import vacuum
 from neural_radiosity.transport.samples import Samples
 
 from .camera.sample import sample_layers
+from .film.adaptive import Effort
 from .gradients.parameters import differentiator, warn_if_attached
 from .options import Options, read_options
-from .provider import CacheProvider
-from .renderer import render_view
+from .provider import CacheProvider, Request
+from .renderer import can_use_cache, path_bounces, path_settings, render_view
 
 PLUGIN_NAME = "neural_radiosity"
 Sensor: TypeAlias = "mi.Sensor | int"
@@ -31,7 +32,7 @@ Seed: TypeAlias = "int | mi.UInt32"
 class NeuralRadiosityIntegrator(abc.ABC):  # noqa: B024
     """Neural radiosity (``neural_radiosity``): renders from a neural cache of the scene's light.
 
-    Without a cache, the first render trains one, and later renders and sensors reuse it. Calling
+    A render trains a cache where that pays, and later renders and sensors reuse it. Calling
     this class gives a ``mi.SamplingIntegrator`` of the current variant. The arguments are also
     the plugin's properties.
 
@@ -41,10 +42,10 @@ class NeuralRadiosityIntegrator(abc.ABC):  # noqa: B024
         mode: ``auto`` reads smooth light from the cache and traces sharp reflections. ``lhs``
             reads the cache at the first non-specular hit, and ``rhs`` one bounce later.
             ``unbiased`` converges to the picture of ``path``, whatever the cache holds.
-        train_time: Wall seconds of training. Default: 60, unless ``train_steps`` is given.
+        train_time: Wall seconds of training. By default, as long as the renders are worth.
         train_steps: Steps of training.
         hide_emitters: Hide directly visible emitters, as in ``path``.
-        max_depth: Accepted, without effect: the cache holds every bounce.
+        max_depth: The longest paths that count, as in ``path``. -1 for no limit.
         rr_depth: The depth from which traced paths face Russian roulette. It changes their noise
             but not their mean.
         follow: Let a cache that was given follow edits of the scene, as one that was trained
@@ -101,7 +102,7 @@ def _plugin_class() -> type:
 
         @property
         def cache(self) -> RadianceCache | None:
-            """The cache of the latest render."""
+            """The cache of the latest render, or None if none was worth training."""
             return self._provider.cache
 
         def render(
@@ -115,10 +116,18 @@ def _plugin_class() -> type:
         ) -> mi.TensorXf:
             sensor = pick_sensor(scene, sensor)
             self._has_rendered = True
-            with self._provider.provide(scene, sensor) as (_, context, solution):
+            with self._provider.provide(scene, self._request(sensor, spp)) as light:
                 prepare_sensor(sensor)
-                settings = self._options.path_settings()
-                render_view(context, solution, sensor, settings, seed, spp, self._progress)
+                effort = Effort(spp, thorough=self._provider.budget.is_easy)
+                render_view(
+                    light.context,
+                    light.solution,
+                    sensor,
+                    self._options,
+                    seed,
+                    effort,
+                    self._progress,
+                )
             image = sensor.film().develop() if develop else mi.TensorXf()
             dr.schedule(image)
             if evaluate:
@@ -137,18 +146,35 @@ def _plugin_class() -> type:
             bits = dr.reinterpret_array(mi.UInt32, sampler.next_1d(active))
             samples = Samples.grouped(bits, dr.arange(mi.UInt32, dr.width(ray, bits)))
             start = vacuum() if medium is None else mi.MediumPtr(medium)
-            settings = self._options.path_settings()
-            with self._provider.provide(scene, None) as (snapshot, context, solution):
+            # ``aov`` has counted its samples in ``render``.
+            count = 0 if self._has_rendered else dr.width(bits)
+            request = Request(None, count, can_use_cache(self._options, spp=1))
+            with self._provider.provide(scene, request) as light:
+                settings = path_settings(self._options, light.solution, spp=1)
+                bounces = path_bounces(self._options)
                 layers = sample_layers(
-                    context, solution, settings, ray, start, samples, mi.Bool(active)
+                    light.context,
+                    light.solution,
+                    settings,
+                    ray,
+                    start,
+                    samples,
+                    bounces,
+                    mi.Bool(active),
                 )
             if not (self._is_wrapped and self._has_rendered):
-                warn_if_attached(snapshot.graph)
+                warn_if_attached(light.snapshot.graph)
             return layers.total(), layers.opaque, []
 
+        def _request(self, sensor: mi.Sensor, spp: int) -> Request:
+            spp = spp or sensor.sampler().sample_count()
+            width, height = sensor.film().crop_size()
+            return Request(sensor, width * height * spp, can_use_cache(self._options, spp))
+
         def _differentiator(self, scene: mi.Scene, sensor: mi.Sensor) -> Any:
-            with self._provider.provide(scene, sensor) as light:
-                return differentiator(*light, sensor, self._options.hide_emitters)
+            request = Request(sensor, samples=0, can_use_cache=self._options.max_depth < 0)
+            with self._provider.provide(scene, request) as light:
+                return differentiator(light, sensor, self._options)
 
         def render_forward(
             self, scene: mi.Scene, params: Any, sensor: Sensor = 0, seed: Seed = 0, spp: int = 0

@@ -1,10 +1,10 @@
-"""Finds, trains or updates the cache that an integrator needs for a scene."""
+"""Finds, trains or updates the light that an integrator needs for a scene."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import drjit as dr
@@ -15,59 +15,145 @@ from neural_radiosity.base.files import require_writable
 from neural_radiosity.cache.radiance_cache import RadianceCache, warn_if_untrustworthy
 from neural_radiosity.scenes.media import require_supported_sensor, warn_about_media
 from neural_radiosity.scenes.snapshot import DigestCache, SceneSnapshot
-from neural_radiosity.train.opening import open_cache
+from neural_radiosity.train.opening import open_cache, open_for
 from neural_radiosity.train.trainer import Trainer
+from neural_radiosity.train.untrained import empty_solution
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.solution import Solution
 
+from .budget import Budget
 from .options import Options
 
 REMEMBERED = 4  # scenes, or states of a scene, whose caches an integrator keeps
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a render asks for."""
+
+    sensor: mi.Sensor | None
+    samples: int  # in all; 0 if they are not to count towards the budget
+    can_use_cache: bool
+
+
+@dataclass(frozen=True)
+class Light:
+    """What a render gets. The context holds the scene only while it is provided."""
+
+    snapshot: SceneSnapshot
+    context: SceneContext
+    solution: Solution
 
 
 class CacheProvider:
     """A cache that was trained here follows the scene. One that was given does so only if asked."""
 
     def __init__(self, options: Options) -> None:
-        self.options = options
         source = options.cache
+        self.options = options
         self.given = source if isinstance(source, RadianceCache) else None
-        is_path = source is not None and not isinstance(source, RadianceCache)
-        self.path = Path(source).absolute() if is_path else None  # type: ignore[arg-type]
+        self.path = None if isinstance(source, RadianceCache | None) else Path(source).absolute()
         self.cache: RadianceCache | None = None  # of the latest render
         self.digests: DigestCache | None = None  # of its scene
         self.behind = False  # whether it has yet to catch up with that scene
+        self.empty: Solution | None = None  # stands in while there is no cache
         self.context = SceneContext(None)
         self.finished: list[RadianceCache] = []
         self.trainer: Trainer | None = None
+        self.budget = Budget()
+        self.is_edited = False  # whether the scene has changed since the first render
 
     @contextlib.contextmanager
-    def provide(
-        self, scene: mi.Scene, sensor: mi.Sensor | None
-    ) -> Iterator[tuple[SceneSnapshot, SceneContext, Solution]]:
-        """The light of the scene as it is. The context holds the scene only within the block."""
+    def provide(self, scene: mi.Scene, request: Request) -> Iterator[Light]:
+        """The light of the scene as it is."""
         try:
             with dr.suspend_grad():
                 snapshot = SceneSnapshot(scene, self.digests)
-                if sensor is not None:
-                    require_supported_sensor(snapshot.graph, sensor)
-                known = self.digests is not None and snapshot.state.same_as(self.digests.state)
-                if self.cache is None:
-                    self.options.warn_about_depth()
-                if self.cache is None or self.behind or not known:
-                    self.cache = self._find(snapshot, sensor)
-                    self.digests = snapshot.digests
-                solution = self.cache.solution
-                self.context.represent(solution.representation)
-                self.context.update(snapshot)
-                yield snapshot, self.context, solution
+                if request.sensor is not None:
+                    require_supported_sensor(snapshot.graph, request.sensor)
+                solution = self._solution(snapshot, request)
+                self._serve(snapshot, solution)
+                yield Light(snapshot, self.context, solution)
         finally:
             self.context.detach()
 
-    def _find(self, snapshot: SceneSnapshot, sensor: mi.Sensor | None) -> RadianceCache:
-        warn_about_media(snapshot.graph)
+    def _serve(self, snapshot: SceneSnapshot, solution: Solution) -> None:
+        self.context.represent(solution.representation)
+        self.context.update(snapshot)
+
+    def _solution(self, snapshot: SceneSnapshot, request: Request) -> Solution:
+        earlier = None if self.digests is None else self.digests.state
+        is_new = not snapshot.state.same_as(earlier)
+        if is_new:
+            warn_about_media(snapshot.graph)
+            self.is_edited = earlier is not None
+            self.budget.start_again()
+            if earlier is not None and not snapshot.state.same_objects(earlier):
+                self.budget = Budget()
+                self.empty = None
         if self.given is None and self.trainer is None and self.path and self.path.exists():
             self.given = self._load(self.path, snapshot)
+
+        chooses_budget = self.given is None and not self.options.budget()
+        # In an easy scene, following an edit must pay as the first training did.
+        if chooses_budget and (self.cache is None or (is_new and self.budget.is_easy)):
+            self.cache = None
+            if is_new or self.empty is None:
+                self.empty = empty_solution(snapshot, _sensors(snapshot, request), self.empty)
+            self._count(snapshot, self.empty, request)
+            if not self._needs_cache(self.empty, request):
+                self.digests = snapshot.digests
+                return self.empty
+            self.cache = self._find(snapshot, request)
+        else:
+            if is_new or self.behind or self.cache is None:
+                self.cache = self._find(snapshot, request)
+            if self._may_train_longer(self.cache) and request.can_use_cache:
+                self._count(snapshot, self.cache.solution, request)
+                if self.budget.outgrows(_seconds_of_steps(self.cache)):
+                    self.cache = self._train_longer(snapshot, self.cache, request)
+        self.digests = snapshot.digests
+        return self.cache.solution
+
+    def _count(self, snapshot: SceneSnapshot, solution: Solution, request: Request) -> None:
+        sensors = _sensors(snapshot, request)
+        if request.samples and request.can_use_cache and sensors:
+            self._serve(snapshot, solution)
+            sensor = request.sensor or sensors[0]
+            self.budget.add_render(self.context, sensor, self.options.max_depth, request.samples)
+
+    def _needs_cache(self, empty: Solution, request: Request) -> bool:
+        if self.path is not None or self.options.mode in ("lhs", "rhs"):
+            return True
+        # Only photons find the caustics of small lamps.
+        has_caustics = self.options.mode == "auto" and empty.features.small_lamp_area > 0
+        return request.can_use_cache and (has_caustics or self.budget.pays)
+
+    def _may_train_longer(self, cache: RadianceCache) -> bool:
+        """Only a cache whose budget was chosen here is replaced, and never one passed in."""
+        is_ours = cache.training["budget_chosen"] and not self.options.budget()
+        is_passed_in = isinstance(self.options.cache, RadianceCache)
+        return is_ours and not is_passed_in and not cache.training["good"]
+
+    def _train_longer(
+        self, snapshot: SceneSnapshot, cache: RadianceCache, request: Request
+    ) -> RadianceCache:
+        trainer = open_for(snapshot, self.budget.seconds, cache, _sensors(snapshot, request))
+        trainer.run()
+        # Only now, so that a stopped run leaves the finished file as it was.
+        if self.path is not None and not self.is_edited:
+            try:
+                trainer.save(self.path)
+            except NeuralRadiosityError as error:
+                warn(f"The longer training is kept in memory only. {error}")
+        self.trainer = trainer
+        self.context = trainer.context
+        self.finished = []
+        if self.given is not None:
+            self.given = trainer.cache
+        return self._find(snapshot, request)
+
+    def _find(self, snapshot: SceneSnapshot, request: Request) -> RadianceCache:
         if self.given is not None and not self.options.follow:
             self.given.check(snapshot)
             return self.given
@@ -76,8 +162,12 @@ class CacheProvider:
         for cache in reversed(self.finished):
             if not cache._differences(snapshot):
                 return cache
-        live = self._solve(snapshot, sensor).cache  # a cache that a render has used must not change
-        cache = replace(live, training=dict(live.training))
+        trainer = self.trainer
+        if trainer is None or not trainer._has_scene_of(snapshot):
+            trainer = self.trainer = self._open(snapshot, request)
+        self._follow(trainer, snapshot)
+        # A copy, since a cache that a render has used must not change.
+        cache = replace(trainer.cache, training=dict(trainer.cache.training))
         if not self.behind:
             self.finished = [*self.finished, cache][-REMEMBERED:]
         return cache
@@ -96,22 +186,21 @@ class CacheProvider:
         warn_if_untrustworthy(cache)
         return cache
 
-    def _solve(self, snapshot: SceneSnapshot, sensor: mi.Sensor | None) -> Trainer:
-        trainer = self.trainer
-        if trainer is None or not trainer._has_scene_of(snapshot):
-            sensors = list(snapshot.scene.sensors())
-            if sensor is not None and sensor not in sensors:
-                sensors.append(sensor)
-            budget = self.options.budget()
-            if trainer is None:
-                trainer = open_cache(snapshot, self.given, sensors, budget)
-            else:
-                trainer = Trainer(snapshot, start_from=trainer.cache, sensors=sensors, **budget)
-            if self.trainer is not None or self.given is None:
-                # The file belongs to the scene as it was loaded, and not to an edit of it.
-                trainer.run(None if self.trainer else self.path)
-            self.trainer = trainer
-        self._follow(trainer, snapshot)
+    def _open(self, snapshot: SceneSnapshot, request: Request) -> Trainer:
+        """A trainer for a scene that has none, after its first run."""
+        sensors = _sensors(snapshot, request)
+        budget = self.options.budget()
+        earlier = None if self.trainer is None else self.trainer.cache
+        if earlier is None and self.given is not None:
+            return open_cache(snapshot, self.given, sensors)
+        if budget or self.options.mode in ("lhs", "rhs"):  # which show the cache as it is
+            trainer = Trainer(snapshot, start_from=earlier, sensors=sensors, **budget)
+        else:
+            if earlier is not None:
+                self._count(snapshot, empty_solution(snapshot, sensors), request)
+            trainer = open_for(snapshot, self.budget.seconds, earlier, sensors)
+        # The file belongs to the first scene, and not to a later one.
+        trainer.run(self.path if earlier is None else None)
         return trainer
 
     def _follow(self, trainer: Trainer, snapshot: SceneSnapshot) -> None:
@@ -127,3 +216,14 @@ class CacheProvider:
                 "the old light. Each render catches up further; raise 'follow_steps' or "
                 "'follow_time' to get there sooner."
             )
+
+
+def _sensors(snapshot: SceneSnapshot, request: Request) -> list[mi.Sensor]:
+    sensors = list(snapshot.scene.sensors())
+    if request.sensor is not None and request.sensor not in sensors:
+        sensors.append(request.sensor)
+    return sensors
+
+
+def _seconds_of_steps(cache: RadianceCache) -> float:
+    return cache.training["seconds"] - cache.training["setup_seconds"]

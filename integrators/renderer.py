@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.frozen import materialised
 from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.depth import UNBOUNDED, bounces_allowed
 from neural_radiosity.transport.media.surroundings import medium_of
 from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples
@@ -16,35 +18,70 @@ from neural_radiosity.transport.solution import Solution
 
 from .camera.layers import Layers
 from .camera.lookups import LookupReservoir
+from .camera.modes import MODES, TRACED, TRACED_AND_FILTERED
 from .camera.path_tracer import PathSettings
 from .camera.residuals import estimate_residual
 from .camera.sample import sample_layers
-from .film.frame import render_frame
+from .film.adaptive import Effort
+from .film.checks import Checker
+from .film.frame import FEWEST_TO_FILTER, render_frame
+from .options import Options
+
+# With fewer bounces, most of what the cache holds would have to be taken away again, and that
+# difference is noisier than tracing the few bounces.
+FEWEST_CACHED_BOUNCES = 4
+
+
+def can_use_cache(options: Options, spp: int) -> bool:
+    """Whether a cache serves a frame. Under a ``max_depth``, ``auto`` needs its checks for that."""
+    if options.max_depth < 0 or options.mode in ("lhs", "rhs"):
+        return True
+    is_deep = bounces_allowed(options.max_depth) >= FEWEST_CACHED_BOUNCES
+    return is_deep and (options.mode == "unbiased" or spp >= FEWEST_TO_FILTER)
+
+
+def path_settings(options: Options, solution: Solution, spp: int) -> PathSettings:
+    mode = MODES[options.mode]
+    if solution.is_empty or not can_use_cache(options, spp):
+        mode = TRACED_AND_FILTERED if mode.filtered else TRACED
+    return PathSettings(mode, options.hide_emitters, options.rr_depth)
+
+
+def path_bounces(options: Options) -> mi.Int32:
+    """``lhs`` and ``rhs`` show the cache as it is, with all of its bounces."""
+    max_depth = -1 if options.mode in ("lhs", "rhs") else options.max_depth
+    return dr.opaque(mi.Int32, bounces_allowed(max_depth))
 
 
 def render_view(
     context: SceneContext,
     solution: Solution,
     sensor: mi.Sensor,
-    settings: PathSettings,
+    options: Options,
     seed: int | mi.UInt32,
-    spp: int,
+    effort: Effort,
     progress: bool = False,
     before_pass: Callable[[], None] = lambda: None,
 ) -> None:
     """Fill the sensor's film. ``before_pass`` may raise an exception to abandon the frame."""
+    settings = path_settings(options, solution, effort.spp or sensor.sampler().sample_count())
+    bounces = path_bounces(options)
 
     def shade(ray: mi.Ray3f, samples: Samples) -> Layers:
         before_pass()
         # Frozen, since tracing a scene's materials in Python takes as long as a small frame.
         frozen = context.frozen(sample_layers)
-        return frozen(solution, settings, ray, medium_of(sensor), samples, True)
+        return frozen(solution, settings, ray, medium_of(sensor), samples, bounces, True)
 
-    def check(lookups: LookupReservoir, samples: Samples, count: mi.UInt32) -> Any:
+    def estimate(lookups: LookupReservoir, samples: Samples, count: mi.UInt32) -> Any:
         # Materialised, so that every term of the series runs the same kernel.
         lookups, samples = materialised((lookups, samples))
         return context.frozen(estimate_residual)(solution, lookups, samples, count)
 
+    check = None
+    if settings.mode.checked:
+        limit = bounces_allowed(options.max_depth)
+        check = Checker(estimate, None if limit == UNBOUNDED else limit)
     filtered = settings.mode.filtered
     response = response_of(sensor, solution.channels, exact=filtered)
-    render_frame(shade, sensor, response, seed, spp, check if filtered else None, progress)
+    render_frame(shade, sensor, response, seed, effort, filtered, check, progress)

@@ -1,8 +1,9 @@
-"""The one way in which the plugin and the viewer get a trainer for a scene."""
+"""How the plugin and the viewer get a trainer for a scene."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import mitsuba as mi
@@ -35,4 +36,22 @@ def open_cache(
         start = Start.resumed(cache, budget or {})
     else:
         start = Start.finished(cache)
+    return Trainer(snapshot, start_from=start, sensors=sensors)
+
+
+def open_for(
+    snapshot: SceneSnapshot,
+    seconds: float,
+    earlier: RadianceCache | None,
+    sensors: Sequence[mi.Sensor],
+) -> Trainer:
+    """A new run whose steps take ``seconds``, or less if the cache is good by then.
+
+    It starts from the weights of ``earlier``, unless so long a run deserves a larger network.
+    """
+    start = Start.new(snapshot, "default", {"time": seconds}, None)
+    architecture = start.settings.architecture()
+    if earlier is not None and earlier.solution.architecture == architecture:
+        start = replace(start, cache=earlier)
+    start = replace(start, stops_when_good=True, budget_chosen=True)
     return Trainer(snapshot, start_from=start, sensors=sensors)

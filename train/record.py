@@ -22,8 +22,9 @@ LONGEST_SETUP = 0.8  # the share of a time budget from which the set-up causes a
 class Record:
     """Keeps ``entries``, which a cache shows as ``training``, up to date."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, budget_chosen: bool = False) -> None:
+        self.time = settings.time or math.inf  # the budget
+        self.most_steps = settings.steps or math.inf
         self.is_finished = False  # whether the budget counts as spent, whatever the counters say
         self.entries: dict[str, Any] = {
             "settings": settings.record(),
@@ -33,14 +34,17 @@ class Record:
             "light_held": 1.0,
             "interrupted": False,
             "edits": {},
+            "budget_chosen": budget_chosen,
+            "good": False,
             **dict.fromkeys(COUNTERS, 0),
         }
 
     def carry_on(self, earlier: dict[str, Any], is_finished: bool) -> None:
         self.entries |= {name: earlier[name] for name in COUNTERS}
+        self.entries["budget_chosen"] = earlier["budget_chosen"]
         self.is_finished = is_finished
         if is_finished:
-            kept = ("settings", "brightness", "light_held")
+            kept = ("settings", "brightness", "light_held", "good")
             self.entries |= {name: earlier[name] for name in kept}
 
     @property
@@ -55,12 +59,22 @@ class Record:
     def progress(self) -> float:
         if self.is_finished:
             return 1.0
-        by_steps = self.steps / (self.settings.steps or math.inf)
+        by_steps = self.steps / self.most_steps
         # Set-up and the first step, which compiles, are no part of the schedule.
         setup = self.entries["setup_seconds"]
-        remaining = (self.settings.time or math.inf) - setup
+        remaining = self.time - setup
         by_time = (self.seconds - setup) / remaining if remaining > 0 else 1
         return min(1.0, max(by_steps, by_time if self.steps else 0))
+
+    @property
+    def seconds_left(self) -> float:
+        is_before_steps = self.entries["budget_chosen"] and not self.steps
+        return self.time if is_before_steps else self.time - self.seconds
+
+    def end_at(self, seconds: float) -> None:
+        """Replace the time budget."""
+        self.time = seconds
+        self.entries["settings"]["time"] = seconds
 
     def spend(self, seconds: float) -> None:
         self.entries["seconds"] += seconds
@@ -80,9 +94,11 @@ class Record:
 
     def _end_setup(self) -> None:
         setup = self.seconds
-        budget = self.settings.time or math.inf
+        budget = self.time
         self.entries["setup_seconds"] = setup
-        if setup > LONGEST_SETUP * budget and self.settings.steps != 1:
+        if self.entries["budget_chosen"]:
+            self.end_at(setup + budget)
+        elif setup > LONGEST_SETUP * budget and self.most_steps != 1:
             warn(
                 f"Set-up and compilation took {setup:.1f} s of the {budget:g} s for training, so "
                 f"the cache learns next to nothing. Give it {math.ceil(4 * setup)} s or more, or "

@@ -49,7 +49,7 @@ class Setup:
         scene = snapshot.scene
         warn_about_media(snapshot.graph)
         self.settings = start.settings
-        self.record = Record(start.settings)
+        self.record = Record(start.settings, start.budget_chosen)
         self.sensors = list(scene.sensors() if sensors is None else sensors)
 
         with dr.suspend_grad():

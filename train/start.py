@@ -40,6 +40,8 @@ class Start:
     # Whether it is the cache's own run, with its bounds, unit, counters and optimiser state.
     continues: bool = False
     is_finished: bool = False  # whether that run has spent its budget
+    stops_when_good: bool = False  # whether it may end before its time is spent
+    budget_chosen: bool = False  # by the plugin, whose time is for the steps and not the set-up
 
     @staticmethod
     def new(
@@ -47,11 +49,14 @@ class Start:
     ) -> Start:
         """A new run: the preset, then what the scene or ``cache`` asks for, then ``given``."""
         values = preset_values(preset, given)
+        has_budget = any((values | given).get(name) for name in ("time", "steps"))
         if cache is not None:
-            return Start(_settings_for(cache, values, given), cache)
-        with dr.suspend_grad():
-            values = values | {"sharp_light_pdf": sharp_light_pdf(snapshot.graph)}
-        return Start(override(values, given))
+            settings = _settings_for(cache, values, given)
+        else:
+            with dr.suspend_grad():
+                values = values | {"sharp_light_pdf": sharp_light_pdf(snapshot.graph)}
+            settings = override(values, given)
+        return Start(settings, cache, stops_when_good=not has_budget)
 
     @staticmethod
     def resumed(cache: RadianceCache, changes: dict[str, Any]) -> Start:

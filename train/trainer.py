@@ -23,6 +23,7 @@ from .run import run_to_end, save_run
 from .setup import Setup
 from .start import Start, no_optimizer_state
 from .step import Batch, Objective, Statistics, step_gradient
+from .stopping import shorten_if_good
 from .watchdog import Watchdog
 
 
@@ -60,6 +61,7 @@ class Trainer:
         setup = Setup(snapshot, start, sensors)
         self._setup = setup
         self._batch = Batch.of(setup.settings)
+        self._stops_when_good = start.stops_when_good
         self.settings = setup.settings
         self.record = setup.record
         self.context = setup.context
@@ -91,6 +93,8 @@ class Trainer:
             self._watchdog.after_step(statistics)
             solution = self.cache.solution.with_weights(self._optimizer.average)
             self._follower.after_step(solution)
+            if self._stops_when_good and not self.done:
+                shorten_if_good(self._setup, solution)
             self.cache.solution = self._setup.photons.refine(solution, self.progress)
             if schedule.aims_walks(self.steps) and not self.done and not self._follower.is_focused:
                 self._setup.sampler.aim(self.context, self.cache.solution)
@@ -239,7 +243,7 @@ class Trainer:
         photons = self._setup.photons
         left = 1 - self.record.progress
         if left > 0:
-            seconds = settings.time and max(settings.time - self.seconds, 1e-3)
+            seconds = settings.time and max(self.record.seconds_left, 1e-3)
             steps = settings.steps and math.ceil(settings.steps * left)
             photons.plan(seconds, steps, self.progress)
         elif owed := self._follower.round.owed:

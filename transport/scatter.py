@@ -14,6 +14,7 @@ from neural_radiosity.nn.networks import Parts
 
 from .bounce import Bounce, power_heuristic
 from .context import SceneContext
+from .depth import UNBOUNDED
 from .media.collisions import in_medium, medium_towards
 from .media.phase import phase_sample, phase_value
 from .media.surroundings import vacuum
@@ -60,6 +61,7 @@ class Scatterer:
     sharp_only: bool = False  # whether all samples go to the sharp part and to delta lobes
     medium: mi.MediumPtr = field(default_factory=vacuum)  # through which ``si`` was reached
     uncached: mi.Bool | bool = False  # where all light counts as sharp
+    bounces_left: mi.Int32 | int = UNBOUNDED  # to the path, this one among them
 
     def __post_init__(self) -> None:
         self.threshold = dr.select(self.uncached, 0, lobe_threshold(self.context, self.si))
@@ -83,6 +85,10 @@ class Scatterer:
             return drawn
         inside = self.in_medium & active
         return dr.select(inside, phase_sample(self.medium, self.si, lobe, direction, inside), drawn)
+
+    def _visibility(self, target: mi.Point3f, key: mi.UInt32, active: mi.Bool) -> mi.Spectrum:
+        bounces_left = self.bounces_left - 1
+        return visibility(self.context, self.si, self.medium, target, key, active, bounces_left)
 
     def pdf(self, direction: mi.Vector3f, bsdf_pdf: mi.Float) -> mi.Float:
         """q = (1 - s) p_BSDF + s V, the density of ``bounce`` off non-delta lobes."""
@@ -111,7 +117,7 @@ class Scatterer:
             sample, light = emitter.sample_direction(si, mi.Point2f(0.5), active)
             light *= si.bsdf().eval(mi.BSDFContext(), si, si.to_local(sample.d), active)
             lit = active & (sample.pdf > 0) & (dr.max(light) > 0)
-            return (light * visibility(self.context, si, self.medium, sample.p, key, lit)) & lit
+            return (light * self._visibility(sample.p, key, lit)) & lit
 
         return where(active, lambda: sum(map(light_of, emitters), mi.Spectrum(0)), mi.Spectrum(0))
 
@@ -145,7 +151,7 @@ class Scatterer:
             active &= dr.max(sharp if self.sharp_only else smooth + sharp) != 0
         key = mix(*(dr.reinterpret_array(mi.UInt32, number) for number in emitter_sample))
         with dr.suspend_grad():
-            passed = visibility(context, si, self.medium, sample.p, key, active)
+            passed = self._visibility(sample.p, key, active)
         return Parts(masked(smooth * passed, passed > 0), masked(sharp * passed, passed > 0))
 
     def bounce(self, lobe: mi.Float, direction: mi.Point2f, active: mi.Bool) -> Bounce:

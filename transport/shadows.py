@@ -8,6 +8,7 @@ import mitsuba as mi
 from neural_radiosity.base.arrays import where
 
 from .context import SceneContext
+from .depth import UNBOUNDED, null_is_free
 from .media.collisions import medium_towards, transmittance
 from .media.surroundings import MOST_CROSSINGS
 from .samples import mix, to_unit
@@ -22,8 +23,12 @@ def visibility(
     target: mi.Point3f,
     key: mi.UInt32,
     active: mi.Bool,
+    bounces_left: mi.Int32 | int = UNBOUNDED,
 ) -> mi.Spectrum:
-    """The transmittance from ``start``, which was reached through ``medium``, to ``target``."""
+    """The transmittance from ``start``, which was reached through ``medium``, to ``target``.
+
+    It is zero if passing the surfaces between them would take more than ``bounces_left``.
+    """
     ray = start.spawn_ray_to(target)
     medium = medium_towards(context, start, ray.d, medium)
     if dr.hint(not context.features.transparent_shadows, mode="scalar"):
@@ -31,12 +36,13 @@ def visibility(
 
     passed = mi.Spectrum(1) & active  # the transmittance so far
     key = mi.UInt32(key)
-    crossings = mi.UInt32(0)
+    crossings = mi.Int32(0)
     active = mi.Bool(active)
 
     while dr.hint(active, label="shadow ray", exclude=[context, target]):
         hit = context.scene.ray_intersect_preliminary(ray, False)
         through, next_ray, next_medium = _cross(context, ray, hit, medium, target, mix(key, 3))
+        through &= (crossings < bounces_left) | null_is_free(context)
         passed *= dr.select(hit.is_valid(), through, 1)
         length = dr.minimum(hit.t, ray.maxt) & (dr.max(passed) > 0)
         passed *= transmittance(context, medium, ray, length, key)

@@ -33,6 +33,8 @@ class Caustics(Protocol):
         self, channels: Channels, query: Query, active: mi.Bool
     ) -> mi.Spectrum: ...
 
+    def share_within(self, bounces: mi.Int32) -> mi.Float: ...
+
 
 @dataclass
 class CachedRadiance:
@@ -71,17 +73,31 @@ class Solution:
     def weights(self) -> Weights:
         return self.field.weights
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it stands for a cache that was never trained, and must not be read."""
+        return isinstance(self.field, GridField) and not self.weights
+
     def with_weights(self, weights: Mapping[str, Any]) -> Solution:
         return replace(self, field=GridField({key: weights[key] for key in self.weights}))
 
-    def radiance(self, query: Query, active: mi.Bool) -> CachedRadiance:
-        """The radiance for a picture: never negative, and with the caustics in full detail."""
+    def radiance(
+        self, query: Query, active: mi.Bool, bounces_left: mi.Int32 | None = None
+    ) -> CachedRadiance:
+        """The radiance for a picture: never negative, and with the caustics in full detail.
+
+        Caustics count as far as their photons took less than ``bounces_left``. The network holds
+        all bounces, and a frame's checks take the surplus away.
+        """
 
         def evaluate() -> CachedRadiance:
             network = self._network(query, active, "fused")
             if self.photon_map is None:
                 return CachedRadiance(network, mi.Spectrum(0))
-            return CachedRadiance(network, self.photon_map.radiance(self.channels, query, active))
+            caustic = self.photon_map.radiance(self.channels, query, active)
+            if bounces_left is not None:
+                caustic *= self.photon_map.share_within(bounces_left - 1)
+            return CachedRadiance(network, caustic)
 
         cached = where(active, evaluate, CachedRadiance(Parts.black(), mi.Spectrum(0)))
         smooth = dr.maximum(cached.network.smooth, 0)

@@ -14,6 +14,7 @@ from neural_radiosity.nn.field import Query
 
 from .bounce import MOST_BOUNCES, Bounce, emitted, specular_bounce, survival_probability
 from .context import SceneContext
+from .depth import UNBOUNDED, cost_of
 from .media.collisions import interaction, sample_distance
 from .media.surroundings import vacuum
 from .samples import Dimension, Samples
@@ -30,6 +31,7 @@ class Arrival:
     ray: mi.Ray3f
     hit: mi.PreliminaryIntersection3f
     medium: mi.MediumPtr
+    bounces: mi.Int32  # of the chain before this ray, as far as they count towards the depth
     # For photons: the chain's relative index of refraction, and whether it left a straight line.
     eta: mi.Float
     deflected: mi.Bool
@@ -40,6 +42,7 @@ class Arrival:
             ray=dr.zeros(mi.Ray3f),
             hit=dr.zeros(mi.PreliminaryIntersection3f),
             medium=vacuum(),
+            bounces=mi.Int32(0),
             eta=mi.Float(1),
             deflected=mi.Bool(False),
         )
@@ -69,13 +72,14 @@ def specular_chain(
     bounce: Bounce,
     samples: Samples,
     active: mi.Bool,
+    bounces_left: mi.Int32 | int = UNBOUNDED,
     observer: SegmentObserver | None = None,
 ) -> Incident:
     """Follow ``bounce`` through mirrors, glass and null BSDFs, and add up the emission on the way.
 
     A chain meets several vertices that the cache serves if materials mix delta and other lobes.
     Reservoir sampling keeps one, so that the network runs once, outside the loop, and can be
-    differentiated.
+    differentiated. No vertex scatters once the chain has used its ``bounces_left``.
     """
     has_photons = context.features.small_lamp_area > 0
     from_surface = bounce.from_surface
@@ -83,6 +87,7 @@ def specular_chain(
     bounce = dr.copy(bounce)
     active = mi.Bool(active)
     depth = mi.UInt32(0)
+    bounces = mi.Int32(0)  # those that count towards ``bounces_left``
     throughput = mi.Spectrum(1)
     eta = mi.Float(1)  # relative index of refraction
     deflected = mi.Bool(False)  # whether the chain has left a straight line
@@ -100,7 +105,7 @@ def specular_chain(
         hit = context.scene.ray_intersect_preliminary(bounce.ray, False)
         if dr.hint(observer is not None, mode="scalar"):
             assert observer is not None
-            segment = Arrival(bounce.ray, hit, bounce.medium, eta, deflected)
+            segment = Arrival(bounce.ray, hit, bounce.medium, bounces, eta, deflected)
             observer(segment, throughput, vertex_samples)
         hit, passed = sample_distance(context, bounce.medium, bounce.ray, hit, vertex_samples)
         si = interaction(context, bounce.ray, hit)
@@ -118,11 +123,12 @@ def specular_chain(
         # --------------------------- Reservoir sampling --------------------------
         keep_sample, roulette_sample = vertex_samples.square(Dimension.ROULETTE)
         uncached = is_uncached(context, si)
-        importance = dr.select(is_scattering(context, si) & ~uncached, dr.max(throughput), 0)
+        is_cached = is_scattering(context, si) & ~uncached & (bounces < bounces_left)
+        importance = dr.select(is_cached, dr.max(throughput), 0)
         total_importance += importance
         keep = keep_sample * total_importance < importance
         chain_eta = eta if has_photons else kept_arrival.eta  # a constant costs the loop nothing
-        arrival = Arrival(bounce.ray, hit, bounce.medium, chain_eta, deflected)
+        arrival = Arrival(bounce.ray, hit, bounce.medium, bounces, chain_eta, deflected)
         kept_query = dr.select(keep, query_at(context, si, keep), kept_query)
         kept_arrival = dr.select(keep, arrival, kept_arrival)
         kept_weight = dr.select(keep, throughput / importance, kept_weight)
@@ -135,12 +141,14 @@ def specular_chain(
         throughput *= bounce.weight
         eta *= bounce.eta
         depth += 1
+        bounces += cost_of(context, bounce)
 
         # ---------------------------- Russian roulette ---------------------------
         survival = survival_probability(throughput, eta, depth >= ROULETTE_DEPTH)
         # A faint reflection off a cached surface, such as that of plastic, is seldom worth a ray.
         survival *= dr.select(importance > 0, dr.minimum(2 * dr.max(bounce.weight), 1), 1)
         active = (dr.max(throughput) > 0) & (roulette_sample < survival) & (depth < MOST_BOUNCES)
+        active &= bounces <= bounces_left
         throughput /= survival
 
     return Incident(

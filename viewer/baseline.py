@@ -9,16 +9,19 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.camera.layers import Layers
+from neural_radiosity.film.adaptive import Effort
 from neural_radiosity.film.frame import render_frame
 from neural_radiosity.nn.channels import Channels
+from neural_radiosity.options import Options
 from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples
 
 
 class Baseline:
-    def __init__(self, media: bool, hide_emitters: bool) -> None:
+    def __init__(self, media: bool, options: Options) -> None:
         self.name = "volpath" if media else "path"
-        self.integrator = mi.load_dict({"type": self.name, "hide_emitters": hide_emitters})
+        properties = {"hide_emitters": options.hide_emitters, "max_depth": options.max_depth}
+        self.integrator = mi.load_dict({"type": self.name, **properties})
         self.sampler = mi.load_dict({"type": "independent"})
 
     def draw(
@@ -34,4 +37,4 @@ class Baseline:
             )
             return replace(Layers.black(opaque), unfiltered=radiance)
 
-        render_frame(shade, sensor, response_of(sensor, Channels(), exact=False), 0, spp)
+        render_frame(shade, sensor, response_of(sensor, Channels(), exact=False), 0, Effort(spp))

@@ -6,6 +6,7 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -17,7 +18,7 @@ import numpy as np
 from neural_radiosity.base.errors import NeuralRadiosityError, NeuralRadiosityWarning, warn
 from neural_radiosity.base.images import LINEAR, ToneMap, as_bytes, rgb
 from neural_radiosity.cache.radiance_cache import RadianceCache
-from neural_radiosity.camera.path_tracer import PathSettings
+from neural_radiosity.film.adaptive import Effort
 from neural_radiosity.options import Options
 from neural_radiosity.renderer import render_view
 from neural_radiosity.scenes.graph import read_graph
@@ -64,9 +65,9 @@ class Session:
         with self.noting_warnings():
             self.trainer = self._open(cache)
         solution = self.trainer.cache.solution
-        self.hide_emitters = options.hide_emitters
+        self.options = options
         self.camera = Camera(scene, home, solution.bounds, solution.features.media)
-        self.baseline = Baseline(solution.features.media, options.hide_emitters)
+        self.baseline = Baseline(solution.features.media, options)
         self.screens: list[Screen] = []
         self.mode = options.mode
         self.tone_map = tone_map
@@ -167,9 +168,9 @@ class Session:
             with dr.suspend_grad():
                 context = self.trainer.context
                 solution = self.trainer.cache.solution
-                settings = PathSettings(self.mode, self.hide_emitters)
+                options = replace(self.options, mode=self.mode)
                 render_view(
-                    context, solution, sensor, settings, 0, job.spp, before_pass=before_pass
+                    context, solution, sensor, options, 0, Effort(job.spp), before_pass=before_pass
                 )
                 image = rgb(sensor.film().develop())
                 if self.compares:

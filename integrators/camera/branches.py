@@ -91,12 +91,13 @@ class Branches:
         is_glass &= has_lobe(si, flags.DeltaTransmission | flags.Null)
         may_split = is_glass & event.continues & ~arrived.on_side_branch
         may_split &= (arrived.rough_bounces == 0) & (arrived.depth < MOST_GLASS_SPLITS)
+        may_split &= arrived.bounces_left > 0
 
         def lobe(lobe_sample: float) -> tuple[Path, mi.BSDFSample3f]:
             delta = only_lobes(flags.Delta)
             drawn, weight = si.bsdf().sample(delta, si, lobe_sample, 0.5, may_split)
             bounce = delta_bounce(context, si, arrived.bounce, drawn, weight)
-            path = arrived.extended(bounce, weight * drawn.pdf)
+            path = arrived.extended(context, bounce, weight * drawn.pdf)
             # The roulette sees the throughput that the path would have had without the split.
             return replace(path, eta=path.eta * dr.rsqrt(drawn.pdf)), drawn
 

@@ -108,7 +108,7 @@ class LayerSums:
     sky_shown: mi.Bool  # to rays that have not turned
 
     @staticmethod
-    def start(shows_sky: bool, in_scattering: bool) -> LayerSums:
+    def start(shows_sky: mi.Bool, in_scattering: bool) -> LayerSums:
         return LayerSums(
             layers=Layers.black(opaque=shows_sky, in_scattering=in_scattering),
             distance=mi.Float(0),

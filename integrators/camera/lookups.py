@@ -28,6 +28,7 @@ class Lookup:
     weight: mi.Spectrum
     radiance: mi.Spectrum
     smooth_only: mi.Bool  # whether the path traced the sharp part itself
+    bounces_left: mi.Int32  # to the path, there
 
 
 @dataclass
@@ -46,6 +47,7 @@ class LookupReservoir:
             weight=mi.Spectrum(0),
             radiance=mi.Spectrum(0),
             smooth_only=mi.Bool(False),
+            bounces_left=mi.Int32(0),
         )
         return LookupReservoir(nothing, total=mi.Float(0))
 
@@ -60,6 +62,7 @@ class LookupReservoir:
             weight=vertex.path.throughput,
             radiance=event.light.network,
             smooth_only=event.traces_sharp,
+            bounces_left=vertex.path.bounces_left,
         )
         return LookupReservoir.of(lookup, vertex.query, unit, vertex.cached)
 

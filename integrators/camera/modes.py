@@ -48,8 +48,9 @@ class Plan:
 class Mode:
     plan: Callable[[Solution, Vertex], Plan]
     guided: bool = False  # whether bounces sample the guide too
-    filtered: bool = False  # whether frames are sampled adaptively, corrected and denoised
+    filtered: bool = False  # whether frames are sampled adaptively, and denoised
     sharp_only: bool = False  # a promise that no plan traces the smooth part
+    checked: bool = False  # whether frames correct what it reads from the network
 
 
 def plan_lhs(solution: Solution, vertex: Vertex) -> Plan:
@@ -68,7 +69,7 @@ def plan_rhs(solution: Solution, vertex: Vertex) -> Plan:
 
 def plan_auto(solution: Solution, vertex: Vertex) -> Plan:
     """Read the smooth part, and trace the sharp part for as long as the camera resolves it."""
-    cached = solution.radiance(vertex.query, vertex.cached)
+    cached = solution.radiance(vertex.query, vertex.cached, vertex.path.bounces_left)
     # In a medium, light that scatters forwards changes with direction more than the cache can.
     resolved = vertex.path.is_resolved() | vertex.query.in_medium
     network = dr.select(resolved, cached.network.smooth, cached.network.total())
@@ -96,8 +97,17 @@ def plan_unbiased(solution: Solution, vertex: Vertex) -> Plan:
     return Plan((1 - traced) * cached, mi.Spectrum(0), traced, traced)
 
 
+def plan_traced(solution: Solution, vertex: Vertex) -> Plan:
+    """Read nothing."""
+    return Plan.all_traced()
+
+
+# What ``auto`` and ``unbiased`` become where no cache is worth its training, or can be of use.
+TRACED_AND_FILTERED = Mode(plan_traced, filtered=True)
+TRACED = Mode(plan_traced)
+
 MODES = {
-    "auto": Mode(plan_auto, filtered=True, sharp_only=True),
+    "auto": Mode(plan_auto, filtered=True, sharp_only=True, checked=True),
     "lhs": Mode(plan_lhs, sharp_only=True),
     "rhs": Mode(plan_rhs),
     "unbiased": Mode(plan_unbiased, guided=True),

@@ -22,7 +22,7 @@ from neural_radiosity.transport.scatter import Scatterer, render_guide
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import has_lobe
 
-from .modes import MODES, Mode, Plan
+from .modes import Mode, Plan
 from .vertex import Contributions, Event, Path, Vertex
 
 MOST_EXACT_LAMPS = 4  # with more, a shadow ray to each takes too long
@@ -32,13 +32,9 @@ MOST_EXACT_LAMPS = 4  # with more, a shadow ray to each takes too long
 class PathSettings:
     """The properties of the integrator on which a camera path depends."""
 
-    mode_name: str = "auto"
+    mode: Mode
     hide_emitters: bool = False
     rr_depth: int = 5
-
-    @property
-    def mode(self) -> Mode:
-        return MODES[self.mode_name]
 
 
 @dr.syntax
@@ -97,7 +93,13 @@ def trace(
     traces_sharp = vertex.scatters & (plan.sharp > 0)
     guide = render_guide(solution, si, vertex.query, traces_smooth) if mode.guided else None
     scatterer = Scatterer(
-        context, si, guide, mode.sharp_only, medium=path.bounce.medium, uncached=vertex.uncached
+        context=context,
+        si=si,
+        guide=guide,
+        sharp_only=mode.sharp_only,
+        medium=path.bounce.medium,
+        uncached=vertex.uncached,
+        bounces_left=path.bounces_left,
     )
     traces_lobe = traces_smooth | (traces_sharp & scatterer.glossy)
     samples_emitters = traces_lobe | (traces_sharp & context.architecture.traces_lights())
@@ -132,7 +134,7 @@ def trace(
         had_roulette=plan.has_own_roulette() & ~bounce.delta,
         null_for_certain=scatterer.only_null_lobe(),
         lobe_sample=lobe_sample,
-        onward=path.extended(bounce, plan.weight(bounce)),
+        onward=path.extended(context, bounce, plan.weight(bounce)),
         continues=continues,
     )
 
@@ -145,6 +147,7 @@ def advance(context: SceneContext, settings: PathSettings, event: Event, path: P
     survival = survival_probability(path.throughput, path.eta, applies, limit)
 
     active = event.continues & (dr.max(path.throughput) > 0) & (path.depth < MOST_BOUNCES)
+    active &= path.bounces_left >= 0
     active &= event.vertex.samples.line(Dimension.ROULETTE) < survival
     path.throughput /= survival
     path.hit = context.scene.ray_intersect_preliminary(path.bounce.ray, False, active=active)

@@ -2,6 +2,9 @@
 
 With C for the cache and T for one bounce, the true light is C + r + T r + T² r + ..., where
 r = E + T C - C is the residual. Each term is smaller than the last, and gets fewer samples.
+
+Under a ``max_depth``, a bounce reads no cache beyond that depth. The last term's residual then
+subtracts all the light that the cache holds of longer paths.
 """
 
 from __future__ import annotations
@@ -37,7 +40,9 @@ def estimate_residual(
     active = lookups.total > 0
     si = interaction(context, lookup.ray, lookup.hit, active)
     guide = render_guide(solution, si, query_at(context, si, active), active)
-    scatterer = Scatterer(context, si, guide, medium=lookup.medium)
+    scatterer = Scatterer(
+        context, si, guide, medium=lookup.medium, bounces_left=lookup.bounces_left
+    )
     weight = lookup.weight / mi.Float(count)
 
     taken = mi.UInt32(0)
@@ -51,8 +56,9 @@ def estimate_residual(
     ):
         member = Samples(samples.key, samples.index + taken, samples.stride)
         direct, bounce, bounced = scatter_once(scatterer, member, active)
-        incident = specular_chain(context, bounce, member, bounced)
-        cached = solution.radiance(incident.query, incident.found())
+        incident = specular_chain(context, bounce, member, bounced, lookup.bounces_left - 1)
+        bounces_left = lookup.bounces_left - 1 - incident.arrival.bounces
+        cached = solution.radiance(incident.query, incident.found(), bounces_left)
         light = RightHandSide(direct, bounce, incident).value(cached.total())
         error = weight * (light.smooth + (light.sharp & ~lookup.smooth_only) - lookup.radiance)
         residual += error & dr.all(dr.isfinite(error))
@@ -65,6 +71,7 @@ def estimate_residual(
             weight=weight * lobes * incident.weight,
             radiance=cached.network.total(),
             smooth_only=mi.Bool(False),
+            bounces_left=bounces_left,
         )
         read = LookupReservoir.of(next_lookup, incident.query, solution.unit, bounced)
         onward = onward.merged(read, member.line(Dimension.LOOKUP))

@@ -27,18 +27,20 @@ def sample_layers(
     ray: mi.Ray3f,
     medium: mi.MediumPtr,
     samples: Samples,
+    bounces: mi.Int32,
     active: mi.Bool,
 ) -> Layers:
-    """The radiance that arrives along ``ray``, which starts in ``medium``."""
-    filtered = settings.mode.filtered
+    """The radiance that arrives along ``ray`` in ``medium``, after at most ``bounces``."""
+    checked = settings.mode.checked
     splits_in_media = context.features.scattering_media
-    splits_at_glass = filtered and has_glass(context.scene)
+    splits_at_glass = settings.mode.filtered and has_glass(context.scene)
     shows_sky = not settings.hide_emitters and context.scene.environment() is not None
+    active = active & (bounces >= 0)
     ray, hit = first_hit(context.scene, ray, active, settings.hide_emitters)
 
-    path = Path.start(Bounce.along(ray, medium), hit)
+    path = Path.start(Bounce.along(ray, medium), hit, bounces)
     branches = Branches(waiting=dr.copy(path))
-    sums = LayerSums.start(shows_sky, splits_in_media)
+    sums = LayerSums.start(active & shows_sky, splits_in_media)
     lookups = LookupReservoir.empty()  # one of the places where the network was read
     visited = mi.UInt32(0)  # vertices of all branches, which may share a depth
     active = mi.Bool(active)
@@ -49,7 +51,7 @@ def sample_layers(
         event = trace(context, solution, settings, path, vertex_samples)
 
         sums.add(event)
-        if dr.hint(filtered, mode="scalar"):
+        if dr.hint(checked, mode="scalar"):
             choice = samples.fork(visited).line(Dimension.LOOKUP)
             lookups = lookups.merged(LookupReservoir.at(event, solution.unit), choice)
             visited += 1
@@ -59,4 +61,4 @@ def sample_layers(
         if dr.hint(splits_in_media or splits_at_glass, mode="scalar"):
             path, active = branches.resume(path, active)
 
-    return replace(sums.finish(), lookups=lookups if filtered else None)
+    return replace(sums.finish(), lookups=lookups if checked else None)

@@ -10,6 +10,7 @@ import mitsuba as mi
 from neural_radiosity.nn.field import Query
 from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.depth import cost_of
 from neural_radiosity.transport.media.collisions import interaction
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.sharp_part import is_scattering, is_uncached, vertex_query
@@ -26,7 +27,8 @@ class Path:
     throughput: mi.Spectrum
     eta: mi.Float  # relative index of refraction
     depth: mi.UInt32  # the number of bounces so far
-    rough_bounces: mi.UInt32  # those of them that were off non-delta lobes
+    bounces_left: mi.Int32  # that ``max_depth`` still allows; below 0, the path is too long
+    rough_bounces: mi.UInt32  # the bounces so far that were off non-delta lobes
     widest_pdf: mi.Float  # the lowest density among those
     turned: mi.Bool  # whether some bounce was off another lobe than a null one
     # These three belong to ``Branches``.
@@ -35,13 +37,14 @@ class Path:
     medium_crossed: mi.Bool  # whether the throughput already holds the medium before ``hit``
 
     @staticmethod
-    def start(bounce: Bounce, hit: mi.PreliminaryIntersection3f) -> Path:
+    def start(bounce: Bounce, hit: mi.PreliminaryIntersection3f, bounces_left: mi.Int32) -> Path:
         return Path(
             bounce=bounce,
             hit=hit,
             throughput=mi.Spectrum(1),
             eta=mi.Float(1),
             depth=mi.UInt32(0),
+            bounces_left=mi.Int32(bounces_left),
             rough_bounces=mi.UInt32(0),
             widest_pdf=mi.Float(dr.inf),
             turned=mi.Bool(False),
@@ -58,7 +61,7 @@ class Path:
         """Whether the camera sees the next vertex in detail: in sight, or in narrow lobes."""
         return self.widest_pdf > MIRROR_LIKE_PDF
 
-    def extended(self, bounce: Bounce, weight: mi.Spectrum) -> Path:
+    def extended(self, context: SceneContext, bounce: Bounce, weight: mi.Spectrum) -> Path:
         """The path after ``bounce``. Its ``hit`` has yet to be traced."""
         return replace(
             self,
@@ -66,6 +69,7 @@ class Path:
             throughput=self.throughput * weight,
             eta=self.eta * bounce.eta,
             depth=self.depth + 1,
+            bounces_left=self.bounces_left - cost_of(context, bounce),
             rough_bounces=self.rough_bounces + dr.select(bounce.delta, 0, 1),
             widest_pdf=dr.minimum(self.widest_pdf, dr.select(bounce.delta, dr.inf, bounce.pdf)),
             turned=self.turned | ~bounce.null,
@@ -79,7 +83,7 @@ class Vertex:
 
     si: mi.SurfaceInteraction3f
     query: Query
-    scatters: mi.Bool  # whether it has a non-delta lobe or a phase function
+    scatters: mi.Bool  # whether it has a non-delta lobe or a phase function, and a bounce left
     cached: mi.Bool  # and whether the cache holds the light of that
     uncached: mi.Bool  # whether it is rough glass or polished metal, which is always traced
     path: Path
@@ -88,7 +92,7 @@ class Vertex:
     @staticmethod
     def ahead_of(context: SceneContext, path: Path, samples: Samples) -> Vertex:
         si = interaction(context, path.bounce.ray, path.hit)
-        scatters = is_scattering(context, si)
+        scatters = is_scattering(context, si) & (path.bounces_left > 0)
         uncached = is_uncached(context, si)
         return Vertex(
             si=si,

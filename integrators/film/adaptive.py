@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -13,6 +15,7 @@ from .raster import Raster, packed
 # A pixel whose samples have the relative variance v gets (v / FULL_VARIANCE) ** GROWTH times the
 # sample count, and at most MOST_SHARE times, if the frame can afford it.
 FULL_VARIANCE = 0.35
+THOROUGH_VARIANCE = 0.005  # takes its place in a thorough frame
 GROWTH = 0.45
 MOST_SHARE = 8
 # A few samples miss most edges, so the contrast between neighbours counts as variance too.
@@ -32,9 +35,19 @@ SMALL_PICTURE = 2**15
 LARGEST_FIRST_SHARE = 1 / 2
 
 
-def first_round(spp: int, pixels: int, unit: int = 2) -> int:
+@dataclass(frozen=True)
+class Effort:
+    """What a frame may spend."""
+
+    spp: int  # 0 for the sensor's
+    # Whether to spend all of it. Otherwise, pixels get only the samples that they clearly need.
+    thorough: bool = False
+
+
+def first_round(spp: int, pixels: int, unit: int = 2, thorough: bool = False) -> int:
     """The samples that each of a film's ``pixels`` gets: a multiple of ``unit``."""
-    share = min(FIRST_SHARE * max(1, SMALL_PICTURE / pixels), LARGEST_FIRST_SHARE)
+    share = FIRST_SHARE * max(2 if thorough else 1, SMALL_PICTURE / pixels)
+    share = min(share, LARGEST_FIRST_SHARE)
     return unit * max(1, int(spp * share / unit))
 
 
@@ -83,11 +96,14 @@ def variances(raster: Raster, moments: PixelMoments) -> mi.Float:
     return dr.select(shown > 0, shown, 0)
 
 
-def allocate(shown: mi.Float, first: int, spp: int, unit: int = 2) -> SampleLayout:
+def allocate(
+    shown: mi.Float, first: int, spp: int, unit: int = 2, thorough: bool = False
+) -> SampleLayout:
     """A second round, after which pixels have up to ``spp`` samples on average."""
     size = unit * max(1, first // (2 * unit))
     whole, taken = (dr.opaque(mi.Float, x / size) for x in (spp, first))
-    share = dr.minimum(dr.power(shown / FULL_VARIANCE, GROWTH), MOST_SHARE)
+    full_variance = dr.opaque(mi.Float, THOROUGH_VARIANCE if thorough else FULL_VARIANCE)
+    share = dr.minimum(dr.power(shown / full_variance, GROWTH), MOST_SHARE)
     wanted = dr.maximum(whole * share - taken, 0)
     dr.eval(wanted)
     # Rounding may add half a group, and a frame's last pass may have nothing to spare.

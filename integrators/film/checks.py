@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
@@ -14,8 +16,14 @@ from neural_radiosity.transport.samples import Samples, mix, to_unit
 from .camera_samples import CameraSamples
 from .raster import Rectangle
 
-# ``estimate_residual``, for a scene and its solution.
-Checker = Callable[[LookupReservoir, Samples, "mi.UInt32"], tuple["mi.Spectrum", LookupReservoir]]
+
+@dataclass(frozen=True)
+class Checker:
+    """``estimate_residual`` for a scene and its solution, and the depth of the frame's paths."""
+
+    estimate: Callable[[LookupReservoir, Samples, mi.UInt32], tuple[mi.Spectrum, LookupReservoir]]
+    bounces: int | None  # that ``max_depth`` allows
+
 
 FEWEST_TO_CHECK = 16  # samples per pixel; fewer make a draft, which trusts the cache
 BLOCK_BITS = 7  # the bounces of 128 x 128 pixels are stratified together
@@ -25,6 +33,7 @@ LATER_SPACING = 4
 # each costs kernel launches.
 SPP_PER_TERM = 8
 MOST_TERMS = 64
+NEGLIGIBLE = 0.002  # a share of the light that need not be taken away for lying beyond max_depth
 # Lanes are padded to a multiple of this prime. A width of 1, or that of another array, would need
 # a new recording.
 LANE_MULTIPLE = 251
@@ -48,8 +57,8 @@ def _samples(first: CameraSamples, band: Rectangle, count: mi.UInt32, seed: mi.U
 
 def _roulette(
     lookups: LookupReservoir, least: mi.Float, key: mi.UInt32
-) -> tuple[LookupReservoir, mi.UInt32] | None:
-    """The survivors and their lanes, if any. Each has at least the importance ``least``."""
+) -> tuple[LookupReservoir, mi.UInt32, int] | None:
+    """The survivors, each with at least the importance ``least``, their lanes and their number."""
     # Steps of the golden ratio spread them evenly.
     index = dr.arange(mi.UInt32, len(least))
     survives = to_unit(key + index * 0x9E3779B9) * least < lookups.total
@@ -65,30 +74,48 @@ def _roulette(
     lane = dr.gather(mi.UInt32, listed, slot, used)
     used &= take(survives, lane)
     total = dr.maximum(take(lookups.total, lane), take(least, lane)) & used
-    return LookupReservoir(take(lookups.kept, lane), total), lane
+    return LookupReservoir(take(lookups.kept, lane), total), lane, count
+
+
+def _nears_depth(check: Checker, shares: list[float]) -> bool:
+    """Whether light is left at the last bounce, if it goes on falling as over the latest terms."""
+    if check.bounces is None:
+        return False
+    span = min(len(shares) - 1, 3)
+    if span < 2:
+        return True
+    ratio = min(1, shares[-1] / shares[-1 - span]) ** (1 / span)
+    # A term has one bounce or more, since it also follows mirrors and glass.
+    terms_left = max(0, check.bounces // 2 - len(shares))
+    return shares[-1] * ratio**terms_left > NEGLIGIBLE
 
 
 def _later_terms(
     check: Checker, lookups: LookupReservoir, least: mi.Float, spp: int, seed: mi.UInt32
 ) -> mi.Spectrum:
     """The series from ``lookups`` on. It runs longest where light has bounced most often."""
+    share_per_lane = LATER_SPACING / len(least)
     total = dr.zeros(mi.Spectrum, len(least))
     lane = dr.arange(mi.UInt32, len(least))
     # Each lane carries the same key, since hashing a single one would cost a launch for each term.
     key = mix(seed, dr.ones(mi.UInt32, len(lane)))
     one = mi.UInt32(1)
     dr.make_opaque(total, least, lane, key, one)
-    for _ in range(min(spp // SPP_PER_TERM, MOST_TERMS)):
+    shares = [1.0]  # of the picture's light, that which each term has read
+    for term in itertools.count():
+        if term >= min(spp // SPP_PER_TERM, MOST_TERMS) and not _nears_depth(check, shares):
+            break
         survivors = _roulette(lookups, least, key)
         if survivors is None:
             break
-        lookups, kept = survivors
+        lookups, kept, count = survivors
+        shares.append(count * share_per_lane)
         least, lane, key = take((least, lane, key), kept)
         samples = Samples(~key, dr.arange(mi.UInt32, len(lane)), dr.zeros(mi.UInt32, len(lane)))
         key = mix(key, 1)
         dr.eval(lookups, least, lane, samples, key)
         used = lookups.total > 0
-        light, lookups = check(lookups, samples, one)
+        light, lookups = check.estimate(lookups, samples, one)
         for target, channel in zip(total, light, strict=True):
             dr.scatter_add(target, channel, lane, used, mode=dr.ReduceMode.NoConflicts)
         dr.eval(total)
@@ -107,7 +134,7 @@ def check_band(
     lookups = first.light.lookups
     assert lookups is not None and first.colours is not None
     count = dr.opaque(mi.UInt32, bounces)
-    near, onward = check(lookups, _samples(first, band, count, seed), count)
+    near, onward = check.estimate(lookups, _samples(first, band, count, seed), count)
     importance = lookups.total + dr.zeros(mi.Float, len(first.layout.pixel))  # even if constant
     far = _later_terms(check, onward, importance * LATER_SPACING / mi.Float(count), spp, seed)
     count = mi.Float(first.layout.sample_counts())

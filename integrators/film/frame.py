@@ -14,7 +14,7 @@ from neural_radiosity.base.errors import warn
 from neural_radiosity.transport.response import Response
 from neural_radiosity.transport.samples import mix
 
-from .adaptive import allocate, first_round, variances
+from .adaptive import Effort, allocate, first_round, variances
 from .camera_samples import CameraSamples, SampleLayout, Shader, trace_band
 from .checks import FEWEST_TO_CHECK, Checker, check_band
 from .moments import PixelMoments
@@ -84,21 +84,24 @@ def take_rounds(
     sensor: mi.Sensor,
     response: Response,
     band: Rectangle,
-    spp: int,
+    effort: Effort,
     seed: mi.UInt32,
     adaptive: bool,
 ) -> list[tuple[list[CameraSamples], PixelMoments | None]]:
     """The samples of a band, by triple of channels: one even round, or two and their moments."""
     unit = response.fewest_samples
     raster = Raster.of(band.width, band.height)
-    count = first_round(spp, dr.prod(sensor.film().size()), unit) if adaptive else spp
+    spp = effort.spp
+    pixels = dr.prod(sensor.film().size())
+    count = first_round(spp, pixels, unit, effort.thorough) if adaptive else spp
     even = SampleLayout.one_each(band.width * band.height, count)
     first = trace_band(shade, sensor, response, band, even, seed)
     if not adaptive:
         return [([each], None) for each in first]
     moments = list(map(PixelMoments.of, first))
     shown = sum(variances(raster, each) for each in moments) / len(moments)
-    second = trace_band(shade, sensor, response, band, allocate(shown, count, spp, unit), seed)
+    layout = allocate(shown, count, spp, unit, effort.thorough)
+    second = trace_band(shade, sensor, response, band, layout, seed)
     return [
         ([a, b], known + PixelMoments.of(b))
         for a, b, known in zip(first, second, moments, strict=True)
@@ -126,15 +129,16 @@ def render_frame(
     sensor: mi.Sensor,
     response: Response,
     seed: int | mi.UInt32,
-    spp: int,
+    effort: Effort,
+    filtered: bool = False,
     check: Checker | None = None,
     progress: bool = False,
 ) -> None:
-    """Fill the sensor's film. With ``check``, sample adaptively, correct the cache and denoise."""
+    """Fill the sensor's film. A ``filtered`` frame is sampled adaptively, checked and denoised."""
     film = sensor.film()
     sampler = sensor.sampler()
-    if spp:
-        sampler.set_sample_count(spp)
+    if effort.spp:
+        sampler.set_sample_count(effort.spp)
     spp = sampler.sample_count()
     channels = film.prepare([])
     window = Rectangle.crop_of(film)
@@ -142,7 +146,9 @@ def render_frame(
     key = sampler_seed(sensor, seed)
     number = 0
     errors = []
-    filtered = check is not None and spp >= FEWEST_TO_FILTER
+    filtered = filtered and spp >= FEWEST_TO_FILTER
+    if not filtered or (check is not None and check.bounces is None and spp < FEWEST_TO_CHECK):
+        check = None
     parts = list(strips(film, filtered))
     count = sum(len(list(passes(area, spp))) for _, area, _ in parts)
     bar = tqdm(desc="Rendering", total=count, unit="pass", delay=2) if progress else None
@@ -154,10 +160,11 @@ def render_frame(
                 dr.sync_thread()  # or queued passes would hold their buffers all at once
             band_seed = mix(key, dr.opaque(mi.UInt32, number))
             number += 1
-            taken = take_rounds(shade, sensor, response, band, band_spp, band_seed, filtered)
+            band_effort = Effort(band_spp, effort.thorough)
+            taken = take_rounds(shade, sensor, response, band, band_effort, band_seed, filtered)
             for index, tile in enumerate(tiles):
                 tile.add(band, band_spp, *taken[index])
-            if check is not None and spp >= FEWEST_TO_CHECK:
+            if check is not None:
                 for index, rows in enumerate(
                     check_band(check, taken[0][0][0], band, spp, band_seed)
                 ):

@@ -12,9 +12,10 @@ import numpy as np
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.internals import backpropagator, fixed_parameters
+from neural_radiosity.options import Options
+from neural_radiosity.provider import Light
 from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
 from neural_radiosity.scenes.media import scatters
-from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import is_geometry
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.features import has_small_lights
@@ -45,19 +46,31 @@ def _refuse(what: str, remedy: str) -> None:
     raise NeuralRadiosityError(f"neural_radiosity cannot differentiate {what}. {remedy}")
 
 
-def _require_differentiable(graph: Node, sensor: mi.Sensor) -> None:
-    projective = "Use 'prb_projective', which sees silhouettes move."
-    if any(dr.grad_enabled(value) for _, value in mi.traverse(sensor).items()):
-        _refuse("the camera", projective)
+def _require_differentiable(graph: Node) -> None:
     for node, name in attached(graph):
-        parameter = f"'{name}' of {node.object.id() or node.object.class_name()}"
-        if is_geometry(node.object, name):
-            _refuse(f"geometry, such as {parameter}", projective)
         if name in fixed_parameters(node.object):
+            parameter = f"'{name}' of {node.object.id() or node.object.class_name()}"
             _refuse(f"{parameter}, and nor can Mitsuba", "Leave it out of the optimiser.")
-    media = (node for node in graph.descendants() if isinstance(node.object, mi.Medium))
+
+
+def _mitsuba_integrator(light: Light, sensor: mi.Sensor, options: Options) -> str | None:
+    """The one of Mitsuba's integrators that must take the gradient, if ours cannot."""
+    graph = light.snapshot.graph
+    moves = any(dr.grad_enabled(value) for _, value in mi.traverse(sensor).items())
+    moves |= any(is_geometry(node.object, name) for node, name in attached(graph))
+    media = [node for node in graph.descendants() if isinstance(node.object, mi.Medium)]
+    if moves and media:
+        _refuse(
+            "geometry or the camera in a scene with media, and nor can Mitsuba",
+            "Take the media out, or keep shapes and cameras fixed.",
+        )
+    if moves:
+        return "prb_projective"
     if scatters(graph) or any(any(attached(node)) for node in media):
-        _refuse("participating media, or light that they scatter", "Use 'prbvolpath'.")
+        return "prbvolpath"
+    if light.solution.is_empty or options.max_depth >= 0:  # the cache holds every bounce
+        return "prbvolpath" if media else "prb"
+    return None
 
 
 def _may_be_dark(material: Node) -> bool:
@@ -146,18 +159,22 @@ def _say_what_is_left_out(
         warn("This gradient leaves out the picture's alpha channel. Put the loss on its colours.")
 
 
-def differentiator(
-    snapshot: SceneSnapshot,
-    context: SceneContext,
-    solution: Solution,
-    sensor: mi.Sensor,
-    hide_emitters: bool,
-) -> Any:
+def differentiator(light: Light, sensor: mi.Sensor, options: Options) -> Any:
     """An integrator with ``render_backward`` and ``render_forward`` for the scene as it is."""
+    snapshot = light.snapshot
+    solution = light.solution
+    context = light.context
+    hide_emitters = options.hide_emitters
     with dr.resume_grad():
-        _require_differentiable(snapshot.graph, sensor)
+        _require_differentiable(snapshot.graph)
         _warn_about_unsampled_lobes(snapshot.graph)
         objects = _attached_objects(snapshot.graph)
+        kind = _mitsuba_integrator(light, sensor, options)
+    if kind is not None:
+        if solution.photon_map is not None:
+            warn("This gradient leaves out how the scene's caustics change.")
+        depths = {"max_depth": options.max_depth, "rr_depth": options.rr_depth}
+        return mi.load_dict({"type": kind, "hide_emitters": hide_emitters, **depths})
     context = _adjoint_context(context, solution)
     _say_what_is_left_out(objects, context, solution, sensor)
 
