@@ -13,7 +13,7 @@ import numpy as np
 
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.files import PathLike, replacing
-from neural_radiosity.caustics.photon_map import COUNTED_BOUNCES
+from neural_radiosity.caustics.photon_map import COUNTED_BOUNCES, FINEST_LEVEL
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.nn.channels import BINS, COLOUR_KINDS
 from neural_radiosity.nn.networks import weight_shapes
@@ -83,6 +83,8 @@ def _read_array(file: zipfile.ZipFile, name: str) -> np.ndarray:
 def _check_caustics(facts: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> None:
     numbers = [*facts["center"], facts["size"], facts["photons"]]
     if len(numbers) != 5 or not all(map(math.isfinite, numbers)) or facts["size"] <= 0:
+        raise ValueError("its header holds impossible numbers")
+    if facts.get("volume_scale", 1) not in [2**level for level in range(FINEST_LEVEL + 1)]:
         raise ValueError("its header holds impossible numbers")
     shares = facts["shares_within"]
     if len(shares) != COUNTED_BOUNCES or not all(0 <= share <= 1 for share in shares):

@@ -20,7 +20,7 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.surroundings import Viewpoint, medium_around, vacuum
 from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples, mix
-from neural_radiosity.transport.sharp_part import is_uncached, vertex_query
+from neural_radiosity.transport.sharp_part import has_traced_transmission, is_uncached, vertex_query
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import has_lobe
 
@@ -130,7 +130,9 @@ class SceneLight:
 
     def covers(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
         """Where ``radiance`` is all the scattered light: not on mirrors, glass or cut-outs."""
-        return self._serves(si) & ~has_lobe(si, mi.BSDFFlags.Delta)
+        context, _ = self._contents()
+        is_traced = has_lobe(si, mi.BSDFFlags.Delta) | has_traced_transmission(context, si)
+        return self._serves(si) & ~is_traced
 
     def irradiance(
         self, points: Any, normals: Any, samples: int = 1024, seed: int = 0

@@ -100,7 +100,7 @@ def require_channels(channels: int, name: str) -> None:
 def to_archive(cache: RadianceCache) -> Archive:
     solution = cache.solution
     solution.field.require_weights()
-    header = {
+    header: dict[str, Any] = {
         "architecture": dataclasses.asdict(solution.architecture),
         "channels": cache.channels,
         "bounds": {
@@ -122,6 +122,8 @@ def to_archive(cache: RadianceCache) -> Archive:
             "photons": photon_map.photons[0],
             "shares_within": np.array(photon_map.shares_within).tolist(),
         }
+        if photon_map.volume_scale is not None:
+            header["caustics"]["volume_scale"] = photon_map.volume_scale[0]
         keys, values = photon_map.table.entries()
         order = np.argsort(keys)
         arrays |= {"caustics/keys": keys[order].astype(float), "caustics/values": values[order]}
@@ -138,7 +140,8 @@ def _photon_map(archive: Archive) -> PhotonMap | None:
     cells = Cells(mi.Point3f(facts["center"]), mi.Float(facts["size"]))
     table = HashTable.of(archive.arrays["caustics/keys"], archive.arrays["caustics/values"])
     shares_within = own_copy(np.array(facts["shares_within"]))
-    return PhotonMap(cells, table, mi.Float(facts["photons"]), shares_within)
+    volume_scale = mi.Float(facts["volume_scale"]) if "volume_scale" in facts else None
+    return PhotonMap(cells, table, mi.Float(facts["photons"]), shares_within, volume_scale)
 
 
 def _channels(archive: Archive) -> Channels:
@@ -197,9 +200,7 @@ def warn_if_untrustworthy(cache: RadianceCache) -> None:
     if (held := record["light_held"]) < LEAST_LIGHT_HELD:
         warn(
             f"The cache {cache.name} has lost light: it holds at most {held:.0%} of what paths "
-            "from the lamps find. Unless it needs a longer training, the cause is a small lamp "
-            "behind a material that is part glass and part matte. Make that pure glass, or "
-            "enlarge the lamp."
+            "from the lamps find. Train it for longer."
         )
     if record["interrupted"]:
         warn(

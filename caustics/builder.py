@@ -9,7 +9,6 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.errors import warn
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.fields import GridBounds
 from neural_radiosity.transport.media.surroundings import Viewpoint
@@ -20,6 +19,8 @@ from .density import DensityEstimate, PhotonSums
 from .photon_map import Cells, PhotonMap
 from .projection import ProjectionMap
 from .tracer import PHOTONS_PER_PASS, PhotonBatch, PhotonHits, trace_photons
+from .view_map import Region
+from .volume import VolumeSums
 
 CELLS_ACROSS = 48  # the coarsest, across the scene
 PILOT_PASSES = 3  # spread evenly, to find the directions that make caustics
@@ -29,36 +30,55 @@ NOTICEABLE_CHANGE = 0.02  # of a photon's light, or of a coarsest cell in its po
 MOST_EFFORT = 0.4  # the largest share of the training that photons take
 PHOTONS_PER_STEP = 40_000  # take about as long as one training step
 DEPOSIT_COST = 1.3  # the time of a pass with its deposit, over that of tracing it
+VOLUME_DEPOSIT_COST = 5.0  # the same with its tracks in media
 FINISHED_AT = 0.9  # of the budget, so that the last steps learn from the final map
 
 
 class PhotonMapBuilder:
-    """``first_map`` is None if the scene has no caustics."""
+    """``first_map`` is None if the scene has no caustics.
 
-    def __init__(self, context: SceneContext, bounds: GridBounds, viewpoint: Viewpoint) -> None:
+    With a ``region``, the map holds only the surfaces within that cube, in cells that fit it.
+    """
+
+    def __init__(
+        self,
+        context: SceneContext,
+        bounds: GridBounds,
+        viewpoint: Viewpoint,
+        region: Region | None = None,
+    ) -> None:
+        self.region = region
         self.context = context
         self.bounds = bounds
         self.viewpoint = viewpoint
-        self.cells = Cells(bounds.center, 2 * bounds.radius / CELLS_ACROSS)
+        covered = region or bounds
+        self.cells = Cells(covered.center, 2 * covered.radius / CELLS_ACROSS)
         dr.make_opaque(self.cells)
         self.first_map: PhotonMap | None = None
         self.batch: PhotonBatch | None = None
         self.density: DensityEstimate | None = None
         self.sums: PhotonSums | None = None  # of the map that is being built
+        self.volume: VolumeSums | None = None  # the same in media
         self.pilot: PhotonHits | None = None
         self.share = 0.0  # of the small lamps' light that is in caustics
         self.seconds_per_pass = 0.0
         self.first_progress = 0.0  # of the run, when the present plan was made
-        if context.features.small_lamp_area and context.features.scattering_media:
-            warn(
-                "Where glass or mirrors bend a small lamp's light into a medium, the cache "
-                "finds it only by chance, as 'volpath' does, and that of point lights never. "
-                "Give the medium a 'null' boundary, or enlarge the lamp."
-            )
         self.restart(moved=False)
 
     def _pass(self, batch: PhotonBatch, number: int) -> PhotonHits:
-        return self.context.frozen(trace_photons)(batch, dr.opaque(mi.UInt32, number))
+        hits = self.context.frozen(trace_photons)(batch, dr.opaque(mi.UInt32, number))
+        if self.region is None:
+            return hits
+        # With a margin, since a lookup reaches into the neighbouring cells.
+        inside = self.region.holds(hits.position, margin=2 * self.cells.size)
+        hits = replace(hits, light=hits.light & inside, scattered=hits.scattered & False)
+        dr.eval(hits.light)
+        return hits
+
+    def _add_pass(self, sums: PhotonSums, hits: PhotonHits) -> None:
+        if self.volume is not None and self.batch is not None:
+            self.volume.add(self.batch, sums.passes)
+        sums.add(hits)
 
     def restart(self, moved: bool) -> bool:
         """Make a new ``first_map`` if the scene's caustics have changed, and say whether so."""
@@ -76,7 +96,7 @@ class PhotonMapBuilder:
         self.first_map = None
         self.sums = None
         pilots += [self._pass(even, number) for number in range(1, PILOT_PASSES)]
-        caustic = sum(np.pi * np.array(hits.light).mean(axis=0).sum() for hits in pilots)
+        caustic = sum(hits.strength().sum() for hits in pilots)
         self.share = caustic / (sum(np.array(hits.power).sum() for hits in pilots) + 1e-30)
         # A small object may lie between the photons of even passes.
         aimed = projection.batch(projection.towards_specular_shapes())
@@ -90,7 +110,8 @@ class PhotonMapBuilder:
         """Whether any photon of the first pilot pass lands elsewhere, or with other light."""
         if self.pilot is None:
             return True
-        old, new = (np.array(each.light) for each in (self.pilot, hits))
+        old = np.vstack([self.pilot.light, self.pilot.strength()])
+        new = np.vstack([hits.light, hits.strength()])
         if old.shape != new.shape or not np.allclose(old, new, rtol=NOTICEABLE_CHANGE, atol=0):
             return True
         shift = np.abs(np.array(hits.position) - np.array(self.pilot.position)).max(axis=0)
@@ -100,17 +121,22 @@ class PhotonMapBuilder:
         aimed = projection.batch(importance)
         refined = projection.importance(aimed, [self._pass(aimed, 0)])
         self.batch = projection.batch(importance + refined)
+        self.volume = None
+        if self.context.features.photons_in_media and self.region is None:
+            level = VolumeSums.finest_level(self.context, self.cells, self.batch)
+            self.volume = VolumeSums(self.context, self.cells, level)
         began = perf_counter()
         passes = [self._pass(self.batch, number) for number in range(FIRST_PASSES)]
         dr.sync_thread()
-        self.seconds_per_pass = DEPOSIT_COST * (perf_counter() - began) / FIRST_PASSES
+        cost = DEPOSIT_COST if self.volume is None else VOLUME_DEPOSIT_COST
+        self.seconds_per_pass = cost * (perf_counter() - began) / FIRST_PASSES
         self.density = DensityEstimate(self.cells, passes)
         sums = PhotonSums(self.density, FIRST_PASSES)
         for hits in passes:
-            sums.add(hits)
-        self.first_map = sums.photon_map()
+            self._add_pass(sums, hits)
+        self.first_map = sums.photon_map(self.volume)
 
-    def plan(self, seconds: float | None, steps: int | None, progress: float) -> None:
+    def plan(self, seconds: float | None, steps: float | None, progress: float) -> None:
         """Take a share of a budget that is left, by the share of the light that is in caustics."""
         if self.first_map is None or self.density is None:
             return
@@ -118,8 +144,15 @@ class PhotonMapBuilder:
         by_time = effort * (seconds or np.inf) / self.seconds_per_pass
         by_steps = effort / (1 - effort) * (steps or np.inf) * PHOTONS_PER_STEP / PHOTONS_PER_PASS
         passes = int(np.clip(min(by_time, by_steps), 2 * FIRST_PASSES, MOST_PASSES))
+        self.plan_passes(passes, progress)
+
+    def plan_passes(self, passes: int, progress: float) -> None:
+        """Spread so many passes over the rest of a run."""
+        assert self.density is not None
         self.first_progress = progress
         self.sums = PhotonSums(self.density, passes)
+        if self.volume is not None:
+            self.volume = VolumeSums(self.context, self.cells, self.volume.level)
 
     def refine(self, solution: Solution, progress: float) -> Solution:
         """Trace the passes that are due. After an eighth of them, and after all, renew the map."""
@@ -129,7 +162,7 @@ class PhotonMapBuilder:
         due = sums.planned * min(1, elapsed / FINISHED_AT)
         before = sums.passes
         while sums.passes < due:
-            sums.add(self._pass(self.batch, sums.passes))
+            self._add_pass(sums, self._pass(self.batch, sums.passes))
         if sums.passes >= sums.planned:
             self.sums = None
         elif not before < sums.planned // 8 <= sums.passes:
@@ -137,4 +170,4 @@ class PhotonMapBuilder:
         held = solution.photon_map  # a resumed run may have come with more photons
         if isinstance(held, PhotonMap) and held.photons[0] >= sums.passes * PHOTONS_PER_PASS:
             return solution
-        return replace(solution, photon_map=sums.photon_map())
+        return replace(solution, photon_map=sums.photon_map(self.volume))

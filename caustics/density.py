@@ -19,6 +19,7 @@ from .photon_map import (
     side_of,
 )
 from .tracer import PHOTONS_PER_PASS, PhotonHits
+from .volume import VolumeSums
 
 PHOTONS_PER_CELL = 48  # cells are no smaller than would hold this many, where it is brightest
 COUNTING_LEVEL = 2  # at which the first photons are counted: fine enough to see a focus
@@ -68,7 +69,7 @@ def _shares_within(passes: list[PhotonHits]) -> mi.Float:
     light = np.zeros(COUNTED_BOUNCES) + 1e-30
     for hits in passes:
         bounces = np.minimum(np.array(hits.bounces), COUNTED_BOUNCES - 1)
-        light += np.bincount(bounces, np.array(hits.light).sum(axis=0), COUNTED_BOUNCES)
+        light += np.bincount(bounces, hits.strength(), COUNTED_BOUNCES)
     return own_copy(np.cumsum(light) / light.sum())
 
 
@@ -122,7 +123,8 @@ class PhotonSums:
             self.sums.add(key, mi.Vector4f(*hits.light, 0), active)
         dr.eval(self.sums)
 
-    def photon_map(self) -> PhotonMap:
+    def photon_map(self, volume: VolumeSums | None) -> PhotonMap:
+        """With the same passes in ``volume``, if the scene has media."""
         layers = pyramid(self.sums)
         lit = layers[0][0]
         known = self.density.levels(self.passes)
@@ -130,6 +132,17 @@ class PhotonSums:
         kept = layers[: int(known[1].max(initial=0)) + 1]
         keys = np.concatenate([keys for keys, _ in kept] + [coarse, known[0]])
         light = np.vstack([values / self.passes for _, values in kept])
-        table = HashTable.of(keys, np.r_[light, np.outer(np.r_[levels, known[1]], LEVEL_COLUMN)])
-        photons = dr.opaque(mi.Float, self.passes * PHOTONS_PER_PASS)
-        return PhotonMap(self.density.cells, table, photons, self.density.shares_within)
+        values = np.r_[light, np.outer(np.r_[levels, known[1]], LEVEL_COLUMN)]
+        volume_scale = None
+        if volume is not None:
+            volume_keys, volume_values = volume.table.entries()
+            keys = np.r_[keys, volume_keys]
+            values = np.r_[values, volume_values / self.passes]
+            volume_scale = dr.opaque(mi.Float, 2**volume.level)
+        return PhotonMap(
+            cells=self.density.cells,
+            table=HashTable.of(keys, values),
+            photons=dr.opaque(mi.Float, self.passes * PHOTONS_PER_PASS),
+            shares_within=self.density.shares_within,
+            volume_scale=volume_scale,
+        )

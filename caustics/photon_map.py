@@ -8,6 +8,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.arrays import grey
 from neural_radiosity.nn.channels import Channels
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.networks import tint
@@ -16,6 +17,7 @@ from .hash_table import HashTable
 
 FINEST_LEVEL = 5  # each level halves the cells
 BLURRED_LEVEL = 1
+VOLUME_CODE = 7  # stands for the level in the keys of cells in media, which have one size only
 COUNTED_BOUNCES = 16  # a photon with this many or more counts as having one less
 COARSE_CELLS = 2**11  # along each axis of the space that keys can name
 # The two faces of a wall have separate cells, told apart by their normal's sign along this axis.
@@ -54,6 +56,20 @@ def cross_section(normal: mi.Vector3f, offset: mi.Float) -> mi.Float:
     return (below(offset + a / 2) - below(offset - a / 2)) / a
 
 
+def henyey_greenstein(mean_direction: mi.Vector3f, direction: mi.Vector3f) -> mi.Float:
+    """The density of that lobe whose mean direction has this length g, and this axis."""
+    g = 0.999 * mean_direction  # a single ray must not give a delta function
+    squared = dr.squared_norm(g)
+    return dr.inv_four_pi * (1 - squared) * dr.rsqrt(1 + squared - 2 * dr.dot(g, direction)) ** 3
+
+
+def _nearest_cell(point: mi.Vector3f, corner: mi.UInt32) -> tuple[mi.Vector3f, mi.Float]:
+    """The centre of one of the eight cells around ``point``, and its trilinear weight."""
+    step = mi.Vector3u(corner, corner >> 1, corner >> 2) & 1
+    center = dr.floor(point - 0.5) + 0.5 + mi.Vector3f(step)
+    return center, dr.prod(1 - dr.abs(point - center))
+
+
 @dataclass
 class Cells:
     """Where the cells are."""
@@ -70,7 +86,7 @@ class Cells:
     def key(side: mi.Bool, level: mi.UInt32 | int, point: mi.Vector3f) -> mi.UInt64:
         """That of the cell around ``point``, which is in cells of that level."""
         x, y, z = mi.Vector3i(point)
-        parts = [dr.select(side, 1, 0), level, x, y, z]
+        parts = [dr.select(mi.Bool(side), 1, 0), level, x, y, z]
         return cell_key(*(mi.UInt64(mi.UInt32(part)) for part in parts))
 
 
@@ -86,15 +102,42 @@ class PhotonMap:
     photons: mi.Float  # how many were sent
     shares_within: mi.Float  # of all the light, that which took at most 0, 1, 2, ... bounces
 
+    volume_scale: mi.Float | None = None  # cells in media along a coarsest one, if there are any
+
     def share_within(self, bounces: mi.Int32) -> mi.Float:
         index = mi.UInt32(dr.clip(bounces, 0, COUNTED_BOUNCES - 1))
         return dr.gather(mi.Float, self.shares_within, index)
 
     def radiance(self, channels: Channels, query: Query, active: mi.Bool) -> mi.Spectrum:
-        return self._density(channels, query, active, FINEST_LEVEL)
+        on_surfaces = self._density(channels, query, active, FINEST_LEVEL)
+        return on_surfaces + self.in_scattered(channels, query, active)
 
     def blurred_radiance(self, channels: Channels, query: Query, active: mi.Bool) -> mi.Spectrum:
-        return self._density(channels, query, active, BLURRED_LEVEL)
+        on_surfaces = self._density(channels, query, active, BLURRED_LEVEL)
+        return on_surfaces + self.in_scattered(channels, query, active)
+
+    @dr.syntax
+    def in_scattered(self, channels: Channels, query: Query, active: mi.Bool) -> mi.Spectrum:
+        """The fluence times the lobe of the eight nearest cells. See ``volume``."""
+        if dr.hint(self.volume_scale is None, mode="scalar"):
+            return mi.Spectrum(0)
+        point, in_reach = self.cells.coordinates(query.position)
+        point = point * self.volume_scale
+        inside = active & in_reach & query.in_medium
+
+        corner = mi.UInt32(0)
+        light = mi.Vector3f(0)
+        moment = mi.Vector3f(0)
+        while dr.hint(inside & (corner < 8), label="photons in media", exclude=[self, query]):
+            center, weight = _nearest_cell(point, corner)
+            key = Cells.key(False, VOLUME_CODE, center)
+            light += weight * mi.Vector3f(self.table.find(key, inside)[0].xyz)
+            moment += weight * mi.Vector3f(self.table.find(key | 1, inside)[0].xyz)
+            corner += 1
+
+        fluence = light / (self.cells.size / self.volume_scale) ** 3
+        lobe = henyey_greenstein(moment / (grey(light) + 1e-30), query.direction)
+        return channels.from_bands((fluence * lobe) & inside, query.wavelengths)
 
     @dr.syntax
     def _density(
@@ -112,13 +155,11 @@ class PhotonMap:
         level = dr.minimum(mi.UInt32(coarse.w), finest)
         scale = mi.Float(1 << level)
         point = point * scale
-        lowest = dr.floor(point - 0.5) + 0.5
         corner = mi.UInt32(0)
         light = mi.Vector3f(0)
         area = mi.Float(0)
         while dr.hint(lit & (corner < 8), label="photon map", exclude=[self, query]):
-            center = lowest + mi.Vector3f(mi.Vector3u(corner, corner >> 1, corner >> 2) & 1)
-            weight = dr.prod(1 - dr.abs(point - center))
+            center, weight = _nearest_cell(point, corner)
             held, _ = self.table.find(Cells.key(side, level, center), lit)
             light += weight * mi.Vector3f(held.xyz)
             area += weight * cross_section(normal, dr.dot(normal, point - center))

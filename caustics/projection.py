@@ -79,5 +79,5 @@ class ProjectionMap:
         """The root mean square of the light that each cell has brought."""
         cell = np.asarray(batch.cell)
         count = np.asarray(batch.count)
-        squares = sum(np.square(np.array(each.light, float).sum(axis=0)) for each in passes)
+        squares = sum(np.square(each.strength()) for each in passes)
         return np.sqrt(np.bincount(cell, squares * count, self.cells))

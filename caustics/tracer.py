@@ -7,6 +7,7 @@ from functools import partial
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from neural_radiosity.base.arrays import finite_part, grey
 from neural_radiosity.base.frozen import shared_kernel
@@ -16,7 +17,11 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.collisions import interaction
 from neural_radiosity.transport.media.surroundings import Viewpoint, medium_around, vacuum
 from neural_radiosity.transport.samples import Dimension, Samples
-from neural_radiosity.transport.sharp_part import lobe_threshold, sharp_lobe
+from neural_radiosity.transport.sharp_part import (
+    has_traced_transmission,
+    lobe_threshold,
+    sharp_lobe,
+)
 from neural_radiosity.transport.specular import Arrival, Incident, follow_specular_chain
 from neural_radiosity.transport.surface import has_lobe
 
@@ -55,7 +60,13 @@ class PhotonHits:
     normal: mi.Vector3f
     light: mi.Vector3f  # as ``PhotonMap`` holds it; zero unless it was deflected on the way
     power: mi.Float  # deflected or not
+    scattered: mi.Float  # that of a deflected photon which collided in a medium instead
     bounces: mi.Int32
+
+    def strength(self) -> np.ndarray:
+        """What each photon brings to the caustics, on surfaces or in media."""
+        on_surface = np.pi * np.array(self.light, float).mean(axis=0)
+        return on_surface + np.array(self.scattered)
 
 
 def start_photons(
@@ -92,6 +103,7 @@ def _reflected(
     incoming = mi.Vector3f(si.wi)
     cosine = dr.abs_dot(si.n, arrival.ray.d)
     translucent = has_lobe(si, mi.BSDFFlags.DiffuseTransmission | mi.BSDFFlags.GlossyTransmission)
+    translucent &= ~has_traced_transmission(context, si)
     behind = translucent & (sample.x < 0.5)
     sample = mi.Point2f(
         dr.select(translucent, 2 * sample.x - dr.floor(2 * sample.x), sample.x), sample.y
@@ -117,6 +129,13 @@ def trace_photons(context: SceneContext, batch: PhotonBatch, number: mi.UInt32) 
     normal = dr.select(behind, -query.geometric_normal, query.geometric_normal)
     power = context.channels.relative(finite_part(power), query.wavelengths)
     bands = context.channels.to_bands(light, query.wavelengths)
-    hits = PhotonHits(query.position, normal, bands, grey(power), arrival.bounces)
+    hits = PhotonHits(
+        position=query.position,
+        normal=normal,
+        light=bands,
+        power=grey(power),
+        scattered=grey(power) & (arrival.deflected & query.in_medium),
+        bounces=arrival.bounces,
+    )
     dr.eval(hits)
     return hits

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.backend import DEFAULT_VARIANT, variant_problem
 from neural_radiosity.cache.file import read_archive
 from neural_radiosity.camera.modes import MODES
+from neural_radiosity.film.frame import MOST_SPP
 from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.settings import PRESETS, Settings
@@ -25,11 +25,14 @@ SCENE_HELP = f"a Mitsuba XML file, or one of {', '.join(BUNDLED)}"
 SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
 
 
-def integer_from(least: int) -> Callable[[str], int]:
+LARGEST_NUMBER = 1e12  # single precision can still square it
+
+
+def integer_from(least: int, most: int = 2**32 - 1) -> Callable[[str], int]:
     def integer(text: str) -> int:
-        if not text.isdecimal() or not least <= int(text) < 2**32:
+        if not text.isdecimal() or not least <= int(text) <= most:
             raise argparse.ArgumentTypeError(
-                f"expected an integer of {least} or more, not '{text}'"
+                f"expected an integer of {least} or more, up to {most}, not '{text}'"
             )
         return int(text)
 
@@ -39,15 +42,16 @@ def integer_from(least: int) -> Callable[[str], int]:
 def finite(text: str) -> float:
     try:
         value = float(text)
-        if math.isfinite(value):
+        if abs(value) <= LARGEST_NUMBER:
             return value
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"expected a number, not '{text}'")
+    raise argparse.ArgumentTypeError(f"expected a number within ±{LARGEST_NUMBER:g}, not '{text}'")
 
 
 def positive(text: str) -> float:
-    if (value := finite(text)) <= 0:
+    value = finite(text)
+    if value < 1 / LARGEST_NUMBER:
         raise argparse.ArgumentTypeError(f"expected a number above 0, not '{text}'")
     return value
 
@@ -98,13 +102,18 @@ def add_mitsuba_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE", help="set a $parameter of the scene",
     )  # fmt: skip
     group.add_argument("-m", dest="variant", help=f"Mitsuba variant (default: {DEFAULT_VARIANT})")
-    group.add_argument("-t", "--threads", type=integer_from(1), help="threads (default: all cores)")
+    group.add_argument(
+        "-t", "--threads", type=integer_from(1, 1024), help="threads (default: all cores)"
+    )
 
 
 def add_view_arguments(parser: argparse.ArgumentParser, spp: int = 0, mode: bool = True) -> None:
     default = spp or "the sensor's"
     parser.add_argument(
-        "--spp", type=integer_from(1), default=spp, help=f"samples per pixel (default: {default})"
+        "--spp",
+        type=integer_from(1, MOST_SPP),
+        default=spp,
+        help=f"samples per pixel (default: {default})",
     )
     parser.add_argument("--sensor", type=integer_from(0), default=0, help="index of the sensor")
     if mode:

@@ -17,13 +17,18 @@ from neural_radiosity.plugin import pick_sensor
 from . import arguments
 
 LARGEST_SIDE = 2**14
+MOST_PIXELS = 2**25  # a little more than 8K, whose film alone takes over 1 GB
 
 
 def size(text: str) -> tuple[int, int]:
     found = re.fullmatch(r"(\d+)[xX](\d+)", text)
     if not found or not all(1 <= int(side) <= LARGEST_SIDE for side in found.groups()):
         raise argparse.ArgumentTypeError(f"expected WxH, up to {LARGEST_SIDE} each, not '{text}'")
-    return int(found[1]), int(found[2])
+    width = int(found[1])
+    height = int(found[2])
+    if width * height > MOST_PIXELS:
+        raise argparse.ArgumentTypeError(f"expected at most {MOST_PIXELS} pixels, not '{text}'")
+    return width, height
 
 
 def angle(text: str) -> float:

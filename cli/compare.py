@@ -31,11 +31,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     parser.add_argument("--reference", help="an .exr, or .npz halves (default: path-trace one)")
     parser.add_argument(
-        "--reference-spp", type=arguments.integer_from(2), default=1024, metavar="N",
+        "--reference-spp", type=arguments.integer_from(2, arguments.MOST_SPP),
+        default=1024, metavar="N",
         help="samples per pixel of a path-traced reference (default: 1024)",
     )  # fmt: skip
     parser.add_argument(
-        "--checkpoints", type=arguments.integer_from(1), default=6, metavar="N",
+        "--checkpoints", type=arguments.integer_from(1, 10_000), default=6, metavar="N",
         help="measurements per run (default: 6)",
     )  # fmt: skip
     arguments.add_view_arguments(parser, spp=64, mode=False)

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scene", default="door-gap", help=arguments.SCENE_HELP)
     parser.add_argument("--time", type=float, default=40, help="seconds of training (default: 40)")
     parser.add_argument(
-        "--reference-spp", type=arguments.integer_from(2), metavar="N",
+        "--reference-spp", type=arguments.integer_from(2, arguments.MOST_SPP), metavar="N",
         help="add a reference of so many samples per pixel, and the errors; takes minutes",
     )  # fmt: skip
     arguments.add_mitsuba_arguments(parser)

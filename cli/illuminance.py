@@ -12,6 +12,7 @@ from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.arrays import columns
 from neural_radiosity.base.files import replacing, require_writable
 from neural_radiosity.cache.radiance_cache import load_for_rendering
+from neural_radiosity.film.frame import MOST_SPP
 from neural_radiosity.transport.fields import GridBounds
 
 from . import arguments, figures
@@ -53,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     parser.add_argument(
         "--samples",
-        type=arguments.integer_from(1),
+        type=arguments.integer_from(1, MOST_SPP),
         default=4096,
         help="per point (default: %(default)s)",
     )

@@ -60,7 +60,6 @@ def run(args: argparse.Namespace) -> None:
     if args.mode:
         options["mode"] = args.mode
     integrator: Any = NeuralRadiosityIntegrator(**options)
-    integrator._progress = True
     if _wraps_ours(scene.integrator()):
         if options == scene_options(scene):
             integrator = scene.integrator()

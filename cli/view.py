@@ -73,7 +73,7 @@ def open_session(args: argparse.Namespace) -> Session:
 def render_command(args: argparse.Namespace) -> str:
     words = ["neural-radiosity", "render", args.scene, "-o", "view.png"]
     words += [word for key, value in args.defines for word in ("-D", f"{key}={value}")]
-    for flag, value in (("--cache", args.cache), ("-m", args.variant), ("--sensor", args.sensor)):
+    for flag, value in (("-m", args.variant), ("--sensor", args.sensor)):
         if value:
             words += [flag, str(value)]
     return shlex.join(words)

@@ -98,7 +98,6 @@ def _plugin_class() -> type:
             self._is_wrapped = self._has_rendered = False
             self._provider = CacheProvider(options)
             self._options = options
-            self._progress = False
 
         @property
         def cache(self) -> RadianceCache | None:
@@ -126,7 +125,7 @@ def _plugin_class() -> type:
                     self._options,
                     seed,
                     effort,
-                    self._progress,
+                    progress=True,
                 )
             image = sensor.film().develop() if develop else mi.TensorXf()
             dr.schedule(image)

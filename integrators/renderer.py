@@ -26,6 +26,7 @@ from .film.adaptive import Effort
 from .film.checks import Checker
 from .film.frame import FEWEST_TO_FILTER, render_frame
 from .options import Options
+from .view_caustics import with_view_caustics
 
 # With fewer bounces, most of what the cache holds would have to be taken away again, and that
 # difference is noisier than tracing the few bounces.
@@ -64,7 +65,10 @@ def render_view(
     before_pass: Callable[[], None] = lambda: None,
 ) -> None:
     """Fill the sensor's film. ``before_pass`` may raise an exception to abandon the frame."""
-    settings = path_settings(options, solution, effort.spp or sensor.sampler().sample_count())
+    spp = effort.spp or sensor.sampler().sample_count()
+    settings = path_settings(options, solution, spp)
+    if settings.mode.checked:
+        solution = with_view_caustics(context, solution, sensor, spp)
     bounces = path_bounces(options)
 
     def shade(ray: mi.Ray3f, samples: Samples) -> Layers:

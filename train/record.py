@@ -25,6 +25,9 @@ class Record:
     def __init__(self, settings: Settings, budget_chosen: bool = False) -> None:
         self.time = settings.time or math.inf  # the budget
         self.most_steps = settings.steps or math.inf
+        # The counters at the start of the present schedule, which ``start_again`` moves on.
+        self.first_step = 0
+        self.first_second: float | None = None  # by default, the end of the set-up
         self.is_finished = False  # whether the budget counts as spent, whatever the counters say
         self.entries: dict[str, Any] = {
             "settings": settings.record(),
@@ -59,9 +62,9 @@ class Record:
     def progress(self) -> float:
         if self.is_finished:
             return 1.0
-        by_steps = self.steps / self.most_steps
+        by_steps = (self.steps - self.first_step) / (self.most_steps - self.first_step)
         # Set-up and the first step, which compiles, are no part of the schedule.
-        setup = self.entries["setup_seconds"]
+        setup = self.first_second or self.entries["setup_seconds"]
         remaining = self.time - setup
         by_time = (self.seconds - setup) / remaining if remaining > 0 else 1
         return min(1.0, max(by_steps, by_time if self.steps else 0))
@@ -70,6 +73,16 @@ class Record:
     def seconds_left(self) -> float:
         is_before_steps = self.entries["budget_chosen"] and not self.steps
         return self.time if is_before_steps else self.time - self.seconds
+
+    def start_again(self, time: float | None, steps: int | None) -> None:
+        """Add a budget, over which ``progress`` runs from 0 again."""
+        self.is_finished = False
+        self.first_step = self.steps
+        self.first_second = self.seconds
+        self.time = self.seconds + (time or math.inf)
+        self.most_steps = self.steps + (steps or math.inf)
+        totals = {"time": time and self.time, "steps": steps and self.most_steps}
+        self.entries["settings"] = self.entries["settings"] | totals
 
     def end_at(self, seconds: float) -> None:
         """Replace the time budget."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import secrets
 import signal
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -14,10 +13,10 @@ from time import perf_counter
 from typing import Any, Protocol
 
 import numpy as np
-from tqdm import tqdm
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike, WriteError, require_writable
+from neural_radiosity.base.progress import progress_bar
 from neural_radiosity.cache.file import write_archive
 from neural_radiosity.cache.radiance_cache import RadianceCache, to_archive
 
@@ -91,18 +90,8 @@ def run_to_end(
     if path is not None:
         require_writable(path)
         path = Path(path).absolute()
-    # A notebook shows a bar like a terminal does, but paints standard error red.
-    in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
-    bar = tqdm(
-        file=sys.stdout if in_notebook else None,
-        desc="Training",
-        total=1.0,
-        initial=trainer.progress,
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}",
-        mininterval=0.25 if in_notebook or sys.stderr.isatty() else 5,
-        miniters=0,
-        disable=not progress or trainer.progress >= 1,
-    )
+    is_hidden = not progress or trainer.progress >= 1
+    bar = progress_bar("Training", initial=trainer.progress, disable=is_hidden)
     interval = FIRST_CHECKPOINT_SECONDS
     checkpoint = perf_counter() + interval
     with deferred_signals() as signals, bar:

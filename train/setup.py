@@ -124,7 +124,7 @@ class Setup:
             if self.reference.typical_radiance > 0:
                 ratio, error = self.reference.brightness(context, solution)
                 cache.training["brightness"] = [ratio, error]
-            if self.photons.batch is not None and not solution.features.media:
+            if self.photons.batch is not None:
                 share = held_share(context, solution, self.photons.batch)
                 cache.training["light_held"] = share
         warn_if_untrustworthy(cache)

@@ -20,6 +20,7 @@ from . import schedule
 from .edits.follower import EditFollower
 from .optimizer import Optimizer
 from .run import run_to_end, save_run
+from .settings import override
 from .setup import Setup
 from .start import Start, no_optimizer_state
 from .step import Batch, Objective, Statistics, step_gradient
@@ -168,6 +169,13 @@ class Trainer:
         elif required:
             raise no_optimizer_state(cache)
 
+    def train_again(self, *, time: float | None = None, steps: int | None = None) -> None:
+        """Plan a further budget, with a schedule of its own. ``step`` or ``run`` then spends it."""
+        budget = override({}, {"time": time, "steps": steps})
+        self.record.start_again(budget.time, budget.steps)
+        self._stops_when_good = False
+        self._plan_photons()
+
     def run(
         self,
         path: PathLike | None = None,
@@ -239,12 +247,11 @@ class Trainer:
 
     def _plan_photons(self) -> None:
         """Give photons their share of what is left of the budget, or of the catching up."""
-        settings = self.settings
+        record = self.record
         photons = self._setup.photons
-        left = 1 - self.record.progress
-        if left > 0:
-            seconds = settings.time and max(self.record.seconds_left, 1e-3)
-            steps = settings.steps and math.ceil(settings.steps * left)
+        if record.progress < 1:
+            seconds = max(record.seconds_left, 1e-3)
+            steps = record.most_steps - record.steps
             photons.plan(seconds, steps, self.progress)
         elif owed := self._follower.round.owed:
             photons.plan(None, owed, self.progress)

@@ -11,7 +11,7 @@ from neural_radiosity.base.arrays import where
 
 from .context import SceneContext
 from .media.collisions import medium_towards
-from .sharp_part import sharp_light_share
+from .sharp_part import has_traced_transmission, is_transmitted, sharp_light_share
 from .surface import has_lobe, only_lobes
 
 # The highest probabilities of surviving Russian roulette. The first is that of ``path``. Paths in
@@ -90,15 +90,20 @@ def specular_bounce(
     sample: tuple[mi.Float, mi.Point2f],
     uncached: mi.Bool,
 ) -> Bounce:
-    """A bounce off delta lobes and ``uncached`` surfaces. Other BSDFs then compile to nothing."""
+    """A bounce off the lobes that the cache does not hold. Other BSDFs then compile to nothing."""
     bsdf = si.bsdf()
     delta = mi.BSDFFlags.Delta
     drawn, weight = bsdf.sample(only_lobes(delta), si, *sample, has_lobe(si, delta) & ~uncached)
     weight &= mi.has_flag(drawn.sampled_type, delta)
     if context.features.traced_glass:
-        drawn, weight = where(
-            uncached, lambda: bsdf.sample(mi.BSDFContext(), si, *sample, uncached), (drawn, weight)
-        )
+        transmits = has_traced_transmission(context, si)
+
+        def sample_all_lobes() -> tuple[mi.BSDFSample3f, mi.Spectrum]:
+            drawn, weight = bsdf.sample(mi.BSDFContext(), si, *sample, uncached | transmits)
+            is_delta = mi.has_flag(drawn.sampled_type, delta)
+            return drawn, weight & (uncached | is_delta | is_transmitted(si, drawn.wo))
+
+        drawn, weight = where(uncached | transmits, sample_all_lobes, (drawn, weight))
     return delta_bounce(context, si, earlier, drawn, weight)
 
 

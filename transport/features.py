@@ -32,8 +32,11 @@ class SceneFeatures:
     transparent_shadows: bool = False  # shadow rays pass BSDFs with a null lobe
     sampled_shadows: bool = False  # by sampling that lobe, since some BSDFs cannot evaluate it
     traced_glass: bool = False  # rough glass and polished metal are traced, and not cached
+    # So is the light that passes a material which is part rough glass and part matte.
+    traced_transmission: bool = False
     # Photons carry the caustics of point lights, suns and lamps below this area. 0: no photons.
     small_lamp_area: float = 0.0
+    photons_in_media: bool = False  # they also carry the light that media scatter of those
     media: bool = False
     scattering_media: bool = False  # some medium does more than absorb
     anisotropic_media: bool = False  # some phase function is not isotropic
@@ -63,6 +66,12 @@ def _has_polished_metal(materials: list[mi.BSDF]) -> bool:
     si = Prober().si
     glossy = (each for each in materials if each.flags() & mi.BSDFFlags.Glossy)
     return any(np.any(np.array(is_nearly_specular(each, si, mi.Bool(True)))) for each in glossy)
+
+
+def _has_partly_matte_glass(materials: list[mi.BSDF]) -> bool:
+    si = Prober().si
+    glass = (each for each in materials if each.flags() & mi.BSDFFlags.GlossyTransmission)
+    return not all(np.all(np.array(is_nearly_specular(each, si, mi.Bool(True)))) for each in glass)
 
 
 def _small_lamps_matter(scene: mi.Scene, small_area: float) -> bool:
@@ -111,10 +120,13 @@ def detect_features(graph: Node, radius: float) -> SceneFeatures:
     small_lights = has_small_lights(scene, radius)
     traced = some(flags.GlossyTransmission) or (small_lights and _has_polished_metal(materials))
     specular = traced or some(flags.DeltaReflection | flags.DeltaTransmission)
+    has_photons = small_lights and specular
     of_surfaces = SceneFeatures(
         transparent_shadows=bool(transparent),
         sampled_shadows=bool(transparent - REPORT_TRANSMISSION),
         traced_glass=traced,
-        small_lamp_area=_small_area(radius) if small_lights and specular else 0.0,
+        traced_transmission=has_photons and _has_partly_matte_glass(materials),
+        small_lamp_area=_small_area(radius) if has_photons else 0.0,
+        photons_in_media=has_photons and scatters(graph),
     )
     return with_media_of(graph, of_surfaces)

@@ -14,7 +14,10 @@ from neural_radiosity.base.arrays import as_rgb, own_copy
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.nn.channels import Channels, SpectralChannels
 
-from .samples import mix
+from .samples import mix, to_unit
+
+# Gives a sensor's rays and their weights, for a sample of the wavelengths.
+Caster = Callable[["mi.Float | float"], tuple["mi.Ray3f", "mi.Spectrum"]]
 
 NODES = 2**12  # samples of a sensor, of four wavelengths each, that stand for its response
 RULES = 256  # different sets of wavelengths, of which each group of samples takes one
@@ -33,8 +36,16 @@ def _central_rays(sensor: mi.Sensor, u: mi.Float | float) -> tuple[mi.Ray3f, mi.
 
 def sensor_wavelengths(sensor: mi.Sensor) -> tuple[mi.Spectrum, mi.Spectrum]:
     """The wavelengths that a sensor samples, and their weights, for evenly spaced numbers."""
-    ray, weight = _central_rays(sensor, (dr.arange(mi.Float, NODES) + 0.5) / (4 * NODES))
+    index = dr.arange(mi.Float, NODES)
+    # Across the film, whose parts may belong to different sensors.
+    across = index * 0.618034 - dr.floor(index * 0.618034) if is_batch(sensor) else 0.5
+    u = (index + 0.5) / (4 * NODES)
+    ray, weight = sensor.sample_ray_differential(0.0, u, mi.Point2f(across, 0.5), mi.Point2f(0.5))
     return ray.wavelengths + dr.zeros(mi.Float, NODES), weight + dr.zeros(mi.Float, NODES)
+
+
+def is_batch(sensor: mi.Sensor) -> bool:
+    return sensor.class_name() == "BatchSensor"
 
 
 def _responses(film: mi.Film, spectrum: mi.Spectrum, wavelengths: mi.Spectrum) -> list[mi.Float]:
@@ -130,9 +141,12 @@ class Response:
             dr.eval(total)
         return total
 
-    def geometric_weight(self, weight: mi.Spectrum) -> mi.Spectrum:
-        """The weight of a ray whose wavelength sample was 1/2, without that sample's share."""
-        return weight
+    def camera_rays(
+        self, cast: Caster, key: mi.UInt32, lane: mi.UInt32, size: int
+    ) -> tuple[mi.Ray3f, mi.Spectrum, Colours]:
+        """The rays of ``cast`` with their wavelengths, their weights, and their colours."""
+        ray, weight = cast(0.5)
+        return mi.Ray3f(ray), weight, self.colours(key, lane, size)
 
 
 class SpectralResponse(Response):
@@ -184,15 +198,44 @@ class SpectralResponse(Response):
             albedo_weights=[gathered(each) for each in albedo_weights],
         )
 
-    def geometric_weight(self, weight: mi.Spectrum) -> mi.Spectrum:
-        return mi.Spectrum((dr.sum(weight) / self.central) & (self.central > 0))
+    def camera_rays(
+        self, cast: Caster, key: mi.UInt32, lane: mi.UInt32, size: int
+    ) -> tuple[mi.Ray3f, mi.Spectrum, Colours]:
+        ray, weight, colours = super().camera_rays(cast, key, lane, size)
+        ray.wavelengths = colours.wavelengths
+        # The colours hold the weight of the wavelengths, so only that of the geometry is left.
+        geometric = (dr.sum(weight) / self.central) & (self.central > 0)
+        return ray, mi.Spectrum(geometric), colours
+
+
+class BatchResponse(SpectralResponse):
+    """The sensors of a batch each have a curve of their own, and so choose their wavelengths."""
+
+    def __init__(self, sensor: mi.Sensor, stored: Channels, exact: bool) -> None:
+        super().__init__(sensor, stored, exact)
+        self.film = sensor.film()
+
+    def camera_rays(
+        self, cast: Caster, key: mi.UInt32, lane: mi.UInt32, size: int
+    ) -> tuple[mi.Ray3f, mi.Spectrum, Colours]:
+        # A sensor spreads its four wavelengths a quarter apart. A group fills the gaps evenly.
+        each = dr.opaque(mi.UInt32, size)
+        stratum = mi.Float(lane % each) + to_unit(mix(key, lane // each))
+        ray, weight = cast(stratum / (4 * mi.Float(each)))
+        alone = [mi.Spectrum(row) * weight for row in np.eye(4).tolist()]
+        by_wavelength = [_responses(self.film, single, ray.wavelengths) for single in alone]
+        weights = [mi.Spectrum(list(channel)) for channel in zip(*by_wavelength, strict=True)]
+        colours = SpectralColours(ray.wavelengths, weights, [mi.Spectrum(0.25)] * len(weights))
+        return mi.Ray3f(ray), mi.Spectrum(1), colours
 
 
 def response_of(sensor: mi.Sensor | None, stored: Channels, exact: bool = True) -> Response:
     """Without a ``sensor``, that of a plain camera: linear sRGB."""
     if not mi.is_spectral:
         return Response()
-    return SpectralResponse(sensor or mi.load_dict({"type": "perspective"}), stored, exact)
+    sensor = sensor or mi.load_dict({"type": "perspective"})
+    kind = BatchResponse if is_batch(sensor) else SpectralResponse
+    return kind(sensor, stored, exact)
 
 
 def reflectance_colour(reflectance: Callable[[mi.Spectrum], mi.Spectrum]) -> mi.Vector3f:

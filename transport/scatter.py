@@ -20,7 +20,15 @@ from .media.phase import phase_sample, phase_value
 from .media.surroundings import vacuum
 from .samples import mix
 from .shadows import visibility
-from .sharp_part import is_glossy, lobe_threshold, sharp_light_share, sharp_lobe, sharp_lobe_share
+from .sharp_part import (
+    has_traced_transmission,
+    is_glossy,
+    is_transmitted,
+    lobe_threshold,
+    sharp_light_share,
+    sharp_lobe,
+    sharp_lobe_share,
+)
 from .solution import Solution
 from .surface import all_but_diffuse, diffuse_share, has_lobe
 
@@ -62,6 +70,8 @@ class Scatterer:
     medium: mi.MediumPtr = field(default_factory=vacuum)  # through which ``si`` was reached
     uncached: mi.Bool | bool = False  # where all light counts as sharp
     bounces_left: mi.Int32 | int = UNBOUNDED  # to the path, this one among them
+    # Whether it samples traced transmission, as part of the sharp light. Targets leave that out.
+    with_transmission: bool = False
 
     def __post_init__(self) -> None:
         self.threshold = dr.select(self.uncached, 0, lobe_threshold(self.context, self.si))
@@ -85,6 +95,15 @@ class Scatterer:
             return drawn
         inside = self.in_medium & active
         return dr.select(inside, phase_sample(self.medium, self.si, lobe, direction, inside), drawn)
+
+    def _with_transmission(
+        self, value: mi.Spectrum, sharp_value: mi.Spectrum, outgoing: mi.Vector3f, active: mi.Bool
+    ) -> tuple[mi.Spectrum, mi.Spectrum]:
+        """A BSDF's value and its sharp part, where ``outgoing`` is a traced transmission."""
+        passes = has_traced_transmission(self.context, self.si) & active
+        passes &= is_transmitted(self.si, outgoing)
+        value = value & (~passes | self.with_transmission)
+        return value, dr.select(passes, value, sharp_value)
 
     def _visibility(self, target: mi.Point3f, key: mi.UInt32, active: mi.Bool) -> mi.Spectrum:
         bounces_left = self.bounces_left - 1
@@ -139,6 +158,8 @@ class Scatterer:
             sharp_value, glossy_pdf = sharp_lobe(
                 self.threshold, si, outgoing, (value, bsdf_pdf), active & self.glossy
             )
+
+        value, sharp_value = self._with_transmission(value, sharp_value, outgoing, active)
 
         bounce_pdf = glossy_pdf if self.sharp_only else self.pdf(sample.d, bsdf_pdf)
         mis = dr.select(sample.delta, 1, power_heuristic(sample.pdf, bounce_pdf))
@@ -214,6 +235,8 @@ class Scatterer:
                 self.threshold, si, outgoing, (value, bsdf_pdf), smooth & self.glossy
             )
             sharp_weight = (sharp_value / pdf) & smooth
+
+        weight, sharp_weight = self._with_transmission(weight, sharp_weight, outgoing, ~delta)
 
         return Bounce(
             ray=si.spawn_ray(direction),

@@ -30,8 +30,13 @@ def is_scattering(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool
 
 
 def is_glossy(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool:
-    """Whether ``si`` may have a sharp lobe."""
-    anisotropic = in_medium(context, si) & context.features.anisotropic_media
+    """Whether ``si`` may have a sharp lobe.
+
+    Where photons fill the media, they hold the whole phase function, so none of it is traced.
+    """
+    features = context.features
+    has_peak = features.anisotropic_media and not features.photons_in_media
+    anisotropic = in_medium(context, si) & has_peak
     return has_lobe(si, mi.BSDFFlags.Glossy) | anisotropic
 
 
@@ -41,6 +46,18 @@ def is_uncached(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool:
         return mi.Bool(False)
     glossy = has_lobe(si, mi.BSDFFlags.Glossy)
     return where(glossy, lambda: is_nearly_specular(si.bsdf(), si, glossy), mi.Bool(False))
+
+
+def has_traced_transmission(context: SceneContext, si: mi.SurfaceInteraction3f) -> mi.Bool:
+    """Whether the cache holds only what ``si`` reflects, and all that it transmits is traced.
+
+    The rule goes by the side of a direction, since not every BSDF evaluates its lobes apart.
+    """
+    return has_lobe(si, mi.BSDFFlags.GlossyTransmission) & context.features.traced_transmission
+
+
+def is_transmitted(si: mi.SurfaceInteraction3f, outgoing: mi.Vector3f) -> mi.Bool:
+    return si.wi.z * outgoing.z < 0
 
 
 def query_at(context: SceneContext, si: mi.SurfaceInteraction3f, active: mi.Bool) -> Query:

@@ -82,7 +82,7 @@ def specular_chain(
     differentiated. No vertex scatters once the chain has used its ``bounces_left``.
     """
     has_photons = context.features.small_lamp_area > 0
-    from_surface = bounce.from_surface
+    lit_by_photons = bounce.from_surface | (bounce.mis & context.features.photons_in_media)
 
     bounce = dr.copy(bounce)
     active = mi.Bool(active)
@@ -114,7 +114,7 @@ def specular_chain(
         # -------------------------------- Emission -------------------------------
         light = throughput * emitted(context, si, bounce)
         if dr.hint(has_photons, mode="scalar"):
-            may_be_caustic = deflected & from_surface & (dr.max(light) > 0)
+            may_be_caustic = deflected & lit_by_photons & (dr.max(light) > 0)
             is_caustic = left_to_photons(context, si, may_be_caustic)
             caustic += light & is_caustic
             light &= ~is_caustic

@@ -67,6 +67,11 @@ class LampControl(Control):
 class ColourControl(Control):
     keys = r"(.*\.)?(reflectance|diffuse_reflectance|base_color)\.value"
 
+    @property
+    def is_grey(self) -> bool:
+        """A material that was loaded with one number cannot take a colour."""
+        return all(np.size(value) == 1 for value in self.values.values())
+
     def initial(self) -> tuple[int, int, int]:
         """The scene file's colour, in 8-bit sRGB."""
         stored = value = next(iter(self.values.values()))
@@ -79,7 +84,6 @@ class ColourControl(Control):
     def set(self, colour: Sequence[float]) -> None:
         linear = from_display(np.clip(np.nan_to_num(np.array(colour, float)) / 255, 0, 1))
         stored = np.ravel(mi.srgb_model_fetch(linear.tolist())) if mi.is_spectral else linear
-        # A material that was loaded as grey has one number only.
         self._assign(tuple(colour), {
             key: type(value)(stored.tolist() if np.size(value) == 3 else float(linear.mean()))
             for key, value in self.values.items()

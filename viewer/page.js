@@ -24,6 +24,18 @@ window.overlay = (captions, aspect) => {
          border: 1px dashed white; box-shadow: 0 0 0 100vmax #0007`, "").id = "frame";
 };
 
+// The panel has the note too, but in a low window that is out of sight.
+window.showNote = (text) => {
+  document.getElementById("note")?.remove();
+  if (!text) return;
+  const note = document.body.appendChild(document.createElement("div"));
+  note.id = "note";
+  note.textContent = text;
+  note.style = `position: fixed; top: 12px; left: 12px; max-width: 50vw; padding: 6px 12px;
+                color: white; background: #000c; font: 14px sans-serif; pointer-events: none`;
+  setTimeout(() => note.remove(), 8000);
+};
+
 // viser's camera listens on the document, so a slider's arrow keys must stop short of that.
 document.body.addEventListener("keydown", (event) => {
   if (event.code.startsWith("Arrow") && event.target.closest("[role=slider]"))

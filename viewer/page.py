@@ -6,6 +6,7 @@ import contextlib
 import io
 import json
 import math
+import shlex
 from collections.abc import Callable
 from functools import partial
 from importlib import resources
@@ -57,6 +58,8 @@ class Page:
         self._run(resources.files(__package__).joinpath("page.js").read_text())
         self._add_controls()
         self._add_scene_controls()
+        session.announce = self._show_message
+        self._overlay()  # a tab that an earlier run left open still has that run's captions
         server.on_client_connect(self._connect)
         server.on_client_disconnect(self._disconnect)
 
@@ -125,19 +128,33 @@ class Page:
         session = self.session
         controls = self.session.controls
         handles: dict[Control, Any] = {}
+        greys: dict[Control, Any] = {}
         with gui.add_folder("Lamps", expand_by_default=len(controls.lamps) < 5):
             for lamp in controls.lamps:
                 value = lamp.initial() if lamp.value is None else lamp.value
                 handles[lamp] = gui.add_slider(lamp.name, 0, max(4, value), 0.05, value)
         with gui.add_folder("Materials", expand_by_default=len(controls.materials) < 8):
             for each in controls.materials:
-                handles[each] = gui.add_rgb(each.name, each.value or each.initial())
+                colour = each.value or each.initial()
+                if each.is_grey:
+                    greys[each] = gui.add_slider(each.name, 0, 255, 1, colour[0], hint="Grey")
+                else:
+                    handles[each] = gui.add_rgb(each.name, colour)
+
+        def set_grey(control: Control, level: int) -> None:
+            session.edit(control, (level, level, level))
+
         for control, handle in handles.items():
             self._on(handle, partial(session.edit, control))
+        for control, handle in greys.items():
+            self._on(handle, partial(set_grey, control))
 
         def undo(_: Screen) -> None:
+            # Setting a handle's value calls its ``_on``.
             for control, handle in handles.items():
-                handle.value = control.initial()  # which calls its ``_on``
+                handle.value = control.initial()
+            for control, handle in greys.items():
+                handle.value = control.initial()[0]
 
         self._button("Undo all edits", undo)
 
@@ -196,6 +213,15 @@ class Page:
         if (screen := self.screens.pop(client.client_id, None)) is not None:
             self.session.later(partial(self.session.screens.remove, screen))
 
+    def _show_message(self) -> None:
+        message = self.session.message
+        if message == self.message.value:
+            return
+        self.message.value = message
+        self.message.visible = bool(message)
+        self._run(f"showNote({json.dumps(message)})")
+        self.server.flush()
+
     def update_status(self) -> None:
         if perf_counter() < self.status_at:
             return
@@ -206,10 +232,10 @@ class Page:
         state = "done" if trainer.done else "paused" if session.paused else share
         self.status.value = f"{state}, step {trainer.steps}"
         self.bar.value = 100 * trainer.progress
-        self.message.value = session.message
-        self.message.visible = bool(session.message)
+        self._show_message()
         tone_map = session.tone_map
-        flags = ""
+        cache = session.cache_for_command()
+        flags = "" if cache is None else f" --cache {shlex.quote(str(cache))}"
         if tone_map.exposure:
             flags += f" --exposure {tone_map.exposure:g}"
         if tone_map.filmic:

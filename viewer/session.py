@@ -74,8 +74,11 @@ class Session:
         self.compares = False
         self.paused = False
         self.unsaved = False  # whether there were steps since ``file`` was written
+        self.is_finished_on_file = cache is not None and not cache.training["interrupted"]
+        self.exported: tuple[Path, dict[str, Any]] | None = None  # the latest cache, with its edits
         self.version = 0  # of the light
         self.next_step = 0.0
+        self.announce: Callable[[], None] = lambda: None  # shows ``message`` at once
         self.wake = threading.Event()
         self.requests: dict[object, Callable[[], object]] = {}
 
@@ -128,6 +131,8 @@ class Session:
                 self.requests.pop(kind)()
             except (NeuralRadiosityError, OSError) as error:
                 self.message = str(error)
+        if worked:
+            self.announce()  # before a frame that may take long
         # Drafts come first, and then the window that is least refined.
         now = perf_counter()
         training = self.is_training
@@ -154,7 +159,7 @@ class Session:
 
     def train_more(self) -> None:
         """Spend the budget again, starting from the present cache."""
-        self.trainer = Trainer(self.scene, start_from=self.trainer.cache, **self.budget)
+        self.trainer.train_again(**self.budget)
         self.message = ""
 
     def _draw(self, screen: Screen, job: Job, to_the_end: bool = False) -> None:
@@ -219,6 +224,10 @@ class Session:
         """Save to the cache file, if one was named and there is something new for it."""
         if self.file is None or self.edited or not self.unsaved:
             return False
+        # Midway through further training, the weights are worse than those of the finished file.
+        if self.is_finished_on_file and not self.trainer.done:
+            return False
+        self.is_finished_on_file = self.trainer.done
         self.unsaved = False  # if that fails, a spare file holds the run
         self._save(self.file)
         return True
@@ -231,15 +240,26 @@ class Session:
 
     def save_cache(self) -> None:
         """An edited scene's light gets a file of its own, which also holds the edits."""
-        path = (
-            self.exports.fresh("cache", ".npz") if self.file is None or self.edited else self.file
-        )
+        would_lose = self.is_finished_on_file and not self.trainer.done
+        if self.file is None or self.edited or would_lose:
+            path = self.exports.fresh("cache", ".npz")
+            self.exported = (path, self.controls.edits())
+        else:
+            path = self.file
         self._save(path)
         self.message = f"Saved {path}"
+
+    def cache_for_command(self) -> Path | None:
+        """The file that holds the scene as it is shown; failing that, the one that was opened."""
+        if self.exported is not None and self.exported[1] == self.controls.edits():
+            return self.exported[0]
+        return self.file
 
     def save_picture(self, screen: Screen) -> None:
         shown = screen.shown
         if shown is None or shown.view != screen.view or shown.stage < FIT_TO_SAVE:
+            self.message = "Rendering the picture to save"
+            self.announce()
             self._draw(screen, screen.job(FIT_TO_SAVE), to_the_end=True)
         self.message = f"Saved {self.exports.add_picture(screen.image, self.tone_map)}"
 

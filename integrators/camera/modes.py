@@ -10,7 +10,7 @@ import mitsuba as mi
 
 from neural_radiosity.base.arrays import grey
 from neural_radiosity.transport.bounce import Bounce
-from neural_radiosity.transport.solution import Solution
+from neural_radiosity.transport.solution import CachedRadiance, Solution
 from neural_radiosity.transport.surface import diffuse_share
 
 from .vertex import Vertex
@@ -53,27 +53,34 @@ class Mode:
     checked: bool = False  # whether frames correct what it reads from the network
 
 
+def _reading(vertex: Vertex, cached: CachedRadiance, traces_sharp: mi.Bool | bool) -> Plan:
+    """Take the smooth part from the cache, and the sharp part unless it is traced."""
+    traces_sharp = vertex.transmits | traces_sharp
+    return Plan(
+        network=dr.select(traces_sharp, cached.network.smooth, cached.network.total()),
+        caustic=cached.caustic,
+        smooth=mi.Float(0),
+        sharp=dr.select(traces_sharp, 1.0, 0.0),
+    )
+
+
 def plan_lhs(solution: Solution, vertex: Vertex) -> Plan:
     """Read everything at the first vertex that the cache serves."""
-    cached = solution.radiance(vertex.query, vertex.cached)
-    return Plan(cached.network.total(), cached.caustic, mi.Float(0), mi.Float(0))
+    return _reading(vertex, solution.radiance(vertex.query, vertex.cached), False)
 
 
 def plan_rhs(solution: Solution, vertex: Vertex) -> Plan:
     """Trace one bounce, then read everything."""
-    first = vertex.path.rough_bounces == 0
-    traced = dr.select(first, 1.0, 0.0)
-    cached = solution.radiance(vertex.query, vertex.cached & ~first)
-    return Plan(cached.network.total(), cached.caustic, traced, traced)
+    is_first = vertex.path.rough_bounces == 0
+    cached = solution.radiance(vertex.query, vertex.cached & ~is_first)
+    return dr.select(is_first, Plan.all_traced(), _reading(vertex, cached, False))
 
 
 def plan_auto(solution: Solution, vertex: Vertex) -> Plan:
     """Read the smooth part, and trace the sharp part for as long as the camera resolves it."""
     cached = solution.radiance(vertex.query, vertex.cached, vertex.path.bounces_left)
     # In a medium, light that scatters forwards changes with direction more than the cache can.
-    resolved = vertex.path.is_resolved() | vertex.query.in_medium
-    network = dr.select(resolved, cached.network.smooth, cached.network.total())
-    return Plan(network, cached.caustic, mi.Float(0), dr.select(resolved, 1.0, 0.0))
+    return _reading(vertex, cached, vertex.path.is_resolved() | vertex.query.in_medium)
 
 
 def plan_unbiased(solution: Solution, vertex: Vertex) -> Plan:

@@ -100,6 +100,7 @@ def trace(
         medium=path.bounce.medium,
         uncached=vertex.uncached,
         bounces_left=path.bounces_left,
+        with_transmission=True,
     )
     traces_lobe = traces_smooth | (traces_sharp & scatterer.glossy)
     samples_emitters = traces_lobe | (traces_sharp & context.architecture.traces_lights())

@@ -13,7 +13,12 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.depth import cost_of
 from neural_radiosity.transport.media.collisions import interaction
 from neural_radiosity.transport.samples import Samples
-from neural_radiosity.transport.sharp_part import is_scattering, is_uncached, vertex_query
+from neural_radiosity.transport.sharp_part import (
+    has_traced_transmission,
+    is_scattering,
+    is_uncached,
+    vertex_query,
+)
 
 MIRROR_LIKE_PDF = 50.0  # a reflection in a lobe this narrow still shows the detail of its subject
 
@@ -86,6 +91,7 @@ class Vertex:
     scatters: mi.Bool  # whether it has a non-delta lobe or a phase function, and a bounce left
     cached: mi.Bool  # and whether the cache holds the light of that
     uncached: mi.Bool  # whether it is rough glass or polished metal, which is always traced
+    transmits: mi.Bool  # whether the cache holds its reflection, but not its transmission
     path: Path
     samples: Samples
 
@@ -100,6 +106,7 @@ class Vertex:
             scatters=scatters,
             cached=scatters & ~uncached,
             uncached=uncached,
+            transmits=has_traced_transmission(context, si),
             path=path,
             samples=samples,
         )

@@ -123,17 +123,15 @@ def trace_band(
     on_film = jittered + mi.Point2f(mi.Point2i(left, top)) - offset
     # A time of zero times a sample would be a constant as wide as the pass, and recompile.
     exposure = sensor.shutter_open_time()
-    ray, weight = sensor.sample_ray_differential(
-        sensor.shutter_open() + (exposure * samples.line(TIME) if exposure else 0),
-        0.5,
-        on_film / size,
-        samples.square(APERTURE),
-    )
+    time = sensor.shutter_open() + (exposure * samples.line(TIME) if exposure else 0)
+
+    def cast(wavelength_sample: mi.Float | float) -> tuple[mi.Ray3f, mi.Spectrum]:
+        aperture = samples.square(APERTURE)
+        return sensor.sample_ray_differential(time, wavelength_sample, on_film / size, aperture)
+
+    ray, weight, colours = response.camera_rays(cast, samples.key, layout.lane, layout.size)
     position = corner if film.rfilter().is_box_filter() else jittered
     if not film.rfilter().is_box_filter():
         dr.schedule(position)
-    colours = response.colours(samples.key, layout.lane, layout.size)
-    ray = mi.Ray3f(ray)
-    ray.wavelengths = colours.wavelengths
-    triples = shade(ray, samples).on_film(colours, response.geometric_weight(weight))
+    triples = shade(ray, samples).on_film(colours, weight)
     return [CameraSamples(layout, position, light, colours) for light in triples]

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from tqdm import tqdm
 
 from neural_radiosity.base.arrays import own_copy
-from neural_radiosity.base.errors import warn
+from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.base.progress import progress_bar
 from neural_radiosity.transport.response import Response
 from neural_radiosity.transport.samples import mix
 
@@ -24,6 +24,8 @@ from .tile import FilmTile
 # these bound a frame's memory
 SAMPLES_PER_PASS = 2**21
 PIXELS_PER_TILE = 2**20
+MOST_SPP = 2**24  # a pixel's count of samples is a number in single precision
+SLOW_FRAME = 2.0  # seconds after which a frame shows its progress
 # Fewer samples say nothing about a pixel's noise.
 FEWEST_TO_FILTER = 4
 MARGIN = 16  # pixels that are sampled beyond a crop window or a tile, for the filters to read
@@ -115,7 +117,7 @@ def _return_spare_memory(film: mi.Film) -> None:
 
 
 def _warn_if_too_poor(errors: list[np.ndarray], spp: int) -> None:
-    error = np.quantile(np.concatenate(errors), 1 - POOR_SHARE)
+    error = min(np.quantile(np.concatenate(errors), 1 - POOR_SHARE), 1)
     if error * ERROR_LEFT * (FEWEST_TO_CHECK / spp) ** 0.5 > TOLERANCE:
         warn(
             f"The cache is off by {error:.0%} or more in parts of this view, which {spp} samples "
@@ -137,6 +139,8 @@ def render_frame(
     """Fill the sensor's film. A ``filtered`` frame is sampled adaptively, checked and denoised."""
     film = sensor.film()
     sampler = sensor.sampler()
+    if (effort.spp or sampler.sample_count()) > MOST_SPP:
+        raise NeuralRadiosityError(f"A frame takes at most {MOST_SPP} samples per pixel.")
     if effort.spp:
         sampler.set_sample_count(effort.spp)
     spp = sampler.sample_count()
@@ -150,8 +154,8 @@ def render_frame(
     if not filtered or (check is not None and check.bounces is None and spp < FEWEST_TO_CHECK):
         check = None
     parts = list(strips(film, filtered))
-    count = sum(len(list(passes(area, spp))) for _, area, _ in parts)
-    bar = tqdm(desc="Rendering", total=count, unit="pass", delay=2) if progress else None
+    samples = sum(area.width * area.height * spp for _, area, _ in parts)
+    bar = progress_bar("Rendering", delay=SLOW_FRAME, disable=not progress)
     for part, area, weights in parts:
         padded = area.grown(film.rfilter().border_size())
         tiles = [FilmTile(film, padded) for _ in range(0, response.channels, 3)]
@@ -170,8 +174,7 @@ def render_frame(
                 ):
                     tiles[index].add_checks(band, rows)
             del taken
-            if bar is not None:
-                bar.update()
+            bar.update(min(band.width * band.height * band_spp / samples, 1 - bar.n))
         _return_spare_memory(film)
         for index, tile in enumerate(tiles):
             if (error := tile.finish()) is not None:
@@ -179,8 +182,7 @@ def render_frame(
             tile.add_to(total, window, part, weights, index)
         del tile, tiles
         _return_spare_memory(film)
-    if bar is not None:
-        bar.close()
+    bar.close()
     image = mi.TensorXf(total, (window.height, window.width, channels))
     film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))
     if errors:

@@ -164,7 +164,7 @@ def differentiate(
         known = lambertian & ~dark
         sampled = dark | _among(si, attached.other_materials)
         guide = render_guide(solution, si, query, smooth)
-        scatterer = Scatterer(context, si, guide, medium=bounce.medium)
+        scatterer = Scatterer(context, si, guide, medium=bounce.medium, with_transmission=True)
         sample = vertex_samples.line(Dimension.LOBE), vertex_samples.square(Dimension.DIRECTION)
         onward = scatterer.bounce(*sample, si.is_valid()).after(bounce, context)
         cached = solution.radiance(query, known)

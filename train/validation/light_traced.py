@@ -10,6 +10,7 @@ from neural_radiosity.base.arrays import finite_part, grey, own_copy, take
 from neural_radiosity.caustics.tracer import PhotonBatch, emit_photons
 from neural_radiosity.train.sampling.detail import resample
 from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.media.collisions import transmittance
 from neural_radiosity.transport.media.surroundings import Viewpoint
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
@@ -37,9 +38,10 @@ def _bounce(
     cosine = dr.dot(query.geometric_normal, ray.d)
     seen = points.active & (query.glossy == 0) & (cosine > 0)
     seen &= ~context.scene.ray_test(ray, False, seen)
+    passed = transmittance(context, viewpoint.medium, ray, ray.maxt & seen, points.seed)
     geometry = cosine / dr.squared_norm(query.position - viewpoint.position)
     sent = (
-        grey(power * query.albedo)
+        grey(power * passed * query.albedo)
         * dr.inv_pi
         * geometry
         * _falloff(viewpoint, near, query.position)
@@ -81,6 +83,7 @@ def _from_cache(
     diffuse = (
         seen.found() & (seen.query.glossy == 0) & dr.all(seen.arrival.ray.o == viewpoint.position)
     )
+    diffuse &= ~seen.query.in_medium
     radiance = grey(seen.weight * solution.evaluated(seen.query, diffuse).total())
     radiance *= dr.four_pi * _falloff(viewpoint, near, seen.query.position)
     return np.array(radiance & diffuse, float)

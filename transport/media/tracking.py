@@ -40,7 +40,7 @@ def medium_point(
     return point
 
 
-def _coefficients(
+def coefficients(
     medium: mi.MediumPtr, ray: mi.Ray3f, t: mi.Float, active: mi.Bool
 ) -> tuple[mi.Spectrum, mi.Spectrum]:
     """sigma_s and sigma_t."""
@@ -56,13 +56,13 @@ def _closed_form(
 ) -> Flight:
     """t = -log(u) / sigma_s, and T = exp(-sigma_t t). A textured albedo samples by sigma_t."""
     u, channel = sample
-    sigma_s, sigma_t = _coefficients(medium, ray, mi.Float(0), active)
+    sigma_s, sigma_t = coefficients(medium, ray, mi.Float(0), active)
     density = sigma_t if context.media.textured_albedo else sigma_s
     t = -dr.log(u) / dr.dot(density, channel)
     collides = active & (t < ray.maxt)
     t = dr.select(collides, t, ray.maxt)
     if context.media.textured_albedo:
-        sigma_s, _ = _coefficients(medium, ray, t, collides)
+        sigma_s, _ = coefficients(medium, ray, t, collides)
     passed = dr.exp(-sigma_t * t)
     pdf = dr.exp(-density * t) * dr.select(collides, density, 1)
     weight = passed * dr.select(collides, sigma_s, 1)
@@ -107,7 +107,7 @@ def _track(
         leaves = ~(t + step < span) | (steps >= MOST_STEPS)
         step = dr.select(leaves, span - t, step)
         t += step
-        sigma_s, sigma_t = _coefficients(medium, ray, start + t, ~leaves)
+        sigma_s, sigma_t = coefficients(medium, ray, start + t, ~leaves)
         residual = (sigma_t - control) & ~leaves
         flight.transmittance *= dr.exp(-control * step) * (1 - residual / rate)
         control = sigma_t
