@@ -188,21 +188,23 @@ def load_for_rendering(path: PathLike) -> RadianceCache:
     return cache
 
 
-def warn_if_untrustworthy(cache: RadianceCache) -> None:
-    """Repeat what the validation at the end of the cache's training found against it."""
-    record = cache.training
-    ratio, error = record["brightness"] or (1, 0)
+def doubts(cache: RadianceCache) -> list[str]:
+    """What the validation at the end of the cache's training found against it."""
+    found = []
+    ratio, error = cache.training["brightness"] or (1, 0)
     if not abs(ratio - 1) < BRIGHTNESS_TOLERANCE + 3 * error:
-        warn(
-            f"The cache {cache.name} is too {'dark' if ratio < 1 else 'bright'}: it holds "
-            f"{ratio:.0%} of the light that traced paths find. Train it for longer."
-        )
-    if (held := record["light_held"]) < LEAST_LIGHT_HELD:
-        warn(
-            f"The cache {cache.name} has lost light: it holds at most {held:.0%} of what paths "
-            "from the lamps find. Train it for longer."
-        )
-    if record["interrupted"]:
+        fault = "dark" if ratio < 1 else "bright"
+        found.append(f"is too {fault}: it holds {ratio:.0%} of the light that traced paths find")
+    held = cache.training["light_held"]
+    if held < LEAST_LIGHT_HELD:
+        found.append(f"has lost light: it holds at most {held:.0%} of what lamps' paths find")
+    return found
+
+
+def warn_if_untrustworthy(cache: RadianceCache) -> None:
+    for doubt in doubts(cache):
+        warn(f"The cache {cache.name} {doubt}. Train it for longer.")
+    if cache.training["interrupted"]:
         warn(
             f"The training of the cache {cache.name} stopped before its end. "
             "Finish it with 'neural-radiosity train SCENE -o CACHE --resume'."

@@ -103,6 +103,12 @@ class Budget:
     def outgrows(self, trained_seconds: float) -> bool:
         return self.seconds >= LONGER * max(trained_seconds, LEAST_TIME)
 
+    @staticmethod
+    def after_failure(trained_seconds: float) -> float:
+        """The seconds for another training, where one of ``trained_seconds`` was not enough."""
+        longer = LONGER * max(trained_seconds, LEAST_TIME)
+        return max(trained_seconds, min(longer, DEFAULT_TIME))
+
     @property
     def is_easy(self) -> bool:
         """Whether a cache soon is good enough, so that the frame's samples limit the error."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import numbers
 import os
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import drjit as dr
@@ -22,7 +23,14 @@ from .film.adaptive import Effort
 from .gradients.parameters import differentiator, warn_if_attached
 from .options import Options, read_options
 from .provider import CacheProvider, Request
-from .renderer import can_use_cache, path_bounces, path_settings, render_view
+from .renderer import (
+    can_use_cache,
+    is_too_poor,
+    path_bounces,
+    path_settings,
+    render_view,
+    warn_if_too_poor,
+)
 
 PLUGIN_NAME = "neural_radiosity"
 Sensor: TypeAlias = "mi.Sensor | int"
@@ -115,23 +123,27 @@ def _plugin_class() -> type:
         ) -> mi.TensorXf:
             sensor = pick_sensor(scene, sensor)
             self._has_rendered = True
-            with self._provider.provide(scene, self._request(sensor, spp)) as light:
-                prepare_sensor(sensor)
-                effort = Effort(spp, thorough=self._provider.budget.is_easy)
-                render_view(
-                    light.context,
-                    light.solution,
-                    sensor,
-                    self._options,
-                    seed,
-                    effort,
-                    progress=True,
-                )
+            request = self._request(sensor, spp)
+            error = self._render_once(scene, request, seed, spp)
+            spp = sensor.sampler().sample_count()
+            if is_too_poor(error, spp) and self._provider.plan_training_for(sensor):
+                error = self._render_once(scene, replace(request, samples=0), seed, spp)
+            warn_if_too_poor(error, spp)
             image = sensor.film().develop() if develop else mi.TensorXf()
             dr.schedule(image)
             if evaluate:
                 dr.eval()
             return image
+
+        def _render_once(self, scene: mi.Scene, request: Request, seed: Seed, spp: int) -> float:
+            sensor = request.sensor
+            with self._provider.provide(scene, request) as light:
+                prepare_sensor(sensor)
+                effort = Effort(spp, thorough=self._provider.budget.is_easy)
+                options = self._options
+                return render_view(
+                    light.context, light.solution, sensor, options, seed, effort, progress=True
+                )
 
         def sample(
             self,

@@ -12,10 +12,11 @@ import mitsuba as mi
 
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import require_writable
-from neural_radiosity.cache.radiance_cache import RadianceCache, warn_if_untrustworthy
+from neural_radiosity.cache.radiance_cache import RadianceCache, doubts, warn_if_untrustworthy
 from neural_radiosity.scenes.media import require_supported_sensor, warn_about_media
 from neural_radiosity.scenes.snapshot import DigestCache, SceneSnapshot
 from neural_radiosity.train.opening import open_cache, open_for
+from neural_radiosity.train.settings import DEFAULT_TIME
 from neural_radiosity.train.trainer import Trainer
 from neural_radiosity.train.untrained import empty_solution
 from neural_radiosity.transport.context import SceneContext
@@ -62,6 +63,17 @@ class CacheProvider:
         self.trainer: Trainer | None = None
         self.budget = Budget()
         self.is_edited = False  # whether the scene has changed since the first render
+        self.failed = False  # whether the cache was too poor for the latest view
+        self.given_up: list[mi.Sensor] = []  # the views that have had the longest training
+
+    def plan_training_for(self, sensor: mi.Sensor) -> bool:
+        """Train again at the next request, with this view, if the budget is ours to choose."""
+        if self.cache is None or not self._owns_budget(self.cache) or sensor in self.given_up:
+            return False
+        if Budget.after_failure(_seconds_of_steps(self.cache)) >= DEFAULT_TIME:
+            self.given_up.append(sensor)
+        self.failed = True
+        return True
 
     @contextlib.contextmanager
     def provide(self, scene: mi.Scene, request: Request) -> Iterator[Light]:
@@ -105,13 +117,13 @@ class CacheProvider:
                 self.digests = snapshot.digests
                 return self.empty
             self.cache = self._find(snapshot, request)
+            if self._owns_budget(self.cache):
+                self.cache = self._trustworthy(snapshot, self.cache, request)
         else:
             if is_new or self.behind or self.cache is None:
                 self.cache = self._find(snapshot, request)
-            if self._may_train_longer(self.cache) and request.can_use_cache:
-                self._count(snapshot, self.cache.solution, request)
-                if self.budget.outgrows(_seconds_of_steps(self.cache)):
-                    self.cache = self._train_longer(snapshot, self.cache, request)
+            if self._owns_budget(self.cache) and request.can_use_cache:
+                self.cache = self._long_enough(snapshot, self.cache, request)
         self.digests = snapshot.digests
         return self.cache.solution
 
@@ -129,16 +141,41 @@ class CacheProvider:
         has_caustics = self.options.mode == "auto" and empty.features.small_lamp_area > 0
         return request.can_use_cache and (has_caustics or self.budget.pays)
 
-    def _may_train_longer(self, cache: RadianceCache) -> bool:
+    def _owns_budget(self, cache: RadianceCache) -> bool:
         """Only a cache whose budget was chosen here is replaced, and never one passed in."""
         is_ours = cache.training["budget_chosen"] and not self.options.budget()
-        is_passed_in = isinstance(self.options.cache, RadianceCache)
-        return is_ours and not is_passed_in and not cache.training["good"]
+        return is_ours and not isinstance(self.options.cache, RadianceCache)
 
-    def _train_longer(
+    def _trustworthy(
         self, snapshot: SceneSnapshot, cache: RadianceCache, request: Request
     ) -> RadianceCache:
-        trainer = open_for(snapshot, self.budget.seconds, cache, _sensors(snapshot, request))
+        """``cache``, trained for longer and longer until it passes its validation."""
+        seconds = _seconds_of_steps(cache)
+        while doubts(cache) and seconds < DEFAULT_TIME:
+            seconds = Budget.after_failure(seconds)
+            cache = self._train_again(snapshot, cache, request, seconds)
+        warn_if_untrustworthy(cache)
+        return cache
+
+    def _long_enough(
+        self, snapshot: SceneSnapshot, cache: RadianceCache, request: Request
+    ) -> RadianceCache:
+        """``cache``, or a new one if it has failed a view or the renders have outgrown it."""
+        trained = _seconds_of_steps(cache)
+        if self.failed:
+            self.failed = False
+            return self._train_again(snapshot, cache, request, Budget.after_failure(trained))
+        if cache.training["good"]:
+            return cache
+        self._count(snapshot, cache.solution, request)
+        if self.budget.outgrows(trained):
+            return self._train_again(snapshot, cache, request, self.budget.seconds)
+        return cache
+
+    def _train_again(
+        self, snapshot: SceneSnapshot, cache: RadianceCache, request: Request, seconds: float
+    ) -> RadianceCache:
+        trainer = open_for(snapshot, seconds, cache, _sensors(snapshot, request))
         trainer.run()
         # Only now, so that a stopped run leaves the finished file as it was.
         if self.path is not None and not self.is_edited:

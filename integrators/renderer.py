@@ -8,6 +8,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.errors import warn
 from neural_radiosity.base.frozen import materialised
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.depth import UNBOUNDED, bounces_allowed
@@ -31,6 +32,24 @@ from .view_caustics import with_view_caustics
 # With fewer bounces, most of what the cache holds would have to be taken away again, and that
 # difference is noisier than tracing the few bounces.
 FEWEST_CACHED_BOUNCES = 4
+TOLERANCE = 0.1  # the relative error that the cache may leave in parts of a picture
+# The checks of a frame with TYPICAL_SPP leave ERROR_LEFT of the cache's error. More leave less.
+TYPICAL_SPP = 16
+ERROR_LEFT = 0.5
+
+
+def is_too_poor(error: float, spp: int) -> bool:
+    """Whether a frame's checks cannot correct a cache with the ``error`` that they found."""
+    return error * ERROR_LEFT * min(1, TYPICAL_SPP / spp) ** 0.5 > TOLERANCE
+
+
+def warn_if_too_poor(error: float, spp: int) -> None:
+    if is_too_poor(error, spp):
+        warn(
+            f"The cache is off by {error:.0%} or more in parts of this view, which {spp} samples "
+            "per pixel cannot fully correct. Render with more, or train longer and with this "
+            "view among the sensors."
+        )
 
 
 def can_use_cache(options: Options, spp: int) -> bool:
@@ -63,8 +82,11 @@ def render_view(
     effort: Effort,
     progress: bool = False,
     before_pass: Callable[[], None] = lambda: None,
-) -> None:
-    """Fill the sensor's film. ``before_pass`` may raise an exception to abandon the frame."""
+) -> float:
+    """Fill the sensor's film, and return the cache's error, as ``render_frame`` does.
+
+    ``before_pass`` may raise an exception to abandon the frame.
+    """
     spp = effort.spp or sensor.sampler().sample_count()
     settings = path_settings(options, solution, spp)
     if settings.mode.checked:
@@ -88,4 +110,4 @@ def render_view(
         check = Checker(estimate, None if limit == UNBOUNDED else limit)
     filtered = settings.mode.filtered
     response = response_of(sensor, solution.channels, exact=filtered)
-    render_frame(shade, sensor, response, seed, effort, filtered, check, progress)
+    return render_frame(shade, sensor, response, seed, effort, filtered, check, progress)

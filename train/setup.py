@@ -127,5 +127,6 @@ class Setup:
             if self.photons.batch is not None:
                 share = held_share(context, solution, self.photons.batch)
                 cache.training["light_held"] = share
-        warn_if_untrustworthy(cache)
+        if not cache.training["budget_chosen"]:  # otherwise, whoever chose it trains again
+            warn_if_untrustworthy(cache)
         return ratio

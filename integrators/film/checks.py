@@ -25,7 +25,7 @@ class Checker:
     bounces: int | None  # that ``max_depth`` allows
 
 
-FEWEST_TO_CHECK = 16  # samples per pixel; fewer make a draft, which trusts the cache
+TWO_BOUNCES_FROM = 32  # samples per pixel; with fewer, a lookup is checked by one bounce
 BLOCK_BITS = 7  # the bounces of 128 x 128 pixels are stratified together
 # For the same light, the first term gets this many times as many bounces as a later one.
 LATER_SPACING = 4
@@ -130,7 +130,7 @@ def check_band(
     For each triple of channels, returns rows of sums by pixel: the number of lookups, and then the
     colour and its square, of the first term and of all later ones.
     """
-    bounces = 1 if spp < 2 * FEWEST_TO_CHECK else 2
+    bounces = 1 if spp < TWO_BOUNCES_FROM else 2
     lookups = first.light.lookups
     assert lookups is not None and first.colours is not None
     count = dr.opaque(mi.UInt32, bounces)

@@ -9,14 +9,14 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import own_copy
-from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.progress import progress_bar
 from neural_radiosity.transport.response import Response
 from neural_radiosity.transport.samples import mix
 
 from .adaptive import Effort, allocate, first_round, variances
 from .camera_samples import CameraSamples, SampleLayout, Shader, trace_band
-from .checks import FEWEST_TO_CHECK, Checker, check_band
+from .checks import Checker, check_band
 from .moments import PixelMoments
 from .raster import Raster, Rectangle
 from .tile import FilmTile
@@ -29,11 +29,7 @@ SLOW_FRAME = 2.0  # seconds after which a frame shows its progress
 # Fewer samples say nothing about a pixel's noise.
 FEWEST_TO_FILTER = 4
 MARGIN = 16  # pixels that are sampled beyond a crop window or a tile, for the filters to read
-# A frame warns if POOR_SHARE of its pixels are still off by more than TOLERANCE. The fewest checks
-# are taken to leave ERROR_LEFT of the cache's error, and more to leave less, as their noise falls.
-POOR_SHARE = 0.1
-TOLERANCE = 0.1
-ERROR_LEFT = 0.5
+POOR_SHARE = 0.1  # a frame reports the error that the cache exceeds in this share of its pixels
 
 
 def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
@@ -116,16 +112,6 @@ def _return_spare_memory(film: mi.Film) -> None:
         dr.flush_malloc_cache()
 
 
-def _warn_if_too_poor(errors: list[np.ndarray], spp: int) -> None:
-    error = min(np.quantile(np.concatenate(errors), 1 - POOR_SHARE), 1)
-    if error * ERROR_LEFT * (FEWEST_TO_CHECK / spp) ** 0.5 > TOLERANCE:
-        warn(
-            f"The cache is off by {error:.0%} or more in parts of this view, which {spp} samples "
-            "per pixel cannot fully correct. Render with more, or train longer and with this "
-            "view among the sensors."
-        )
-
-
 def render_frame(
     shade: Shader,
     sensor: mi.Sensor,
@@ -135,8 +121,11 @@ def render_frame(
     filtered: bool = False,
     check: Checker | None = None,
     progress: bool = False,
-) -> None:
-    """Fill the sensor's film. A ``filtered`` frame is sampled adaptively, checked and denoised."""
+) -> float:
+    """Fill the sensor's film. A ``filtered`` frame is sampled adaptively, checked and denoised.
+
+    Returns the cache's relative error in the worst parts of the view, or 0 if that is not known.
+    """
     film = sensor.film()
     sampler = sensor.sampler()
     if (effort.spp or sampler.sample_count()) > MOST_SPP:
@@ -151,7 +140,7 @@ def render_frame(
     number = 0
     errors = []
     filtered = filtered and spp >= FEWEST_TO_FILTER
-    if not filtered or (check is not None and check.bounces is None and spp < FEWEST_TO_CHECK):
+    if not filtered:
         check = None
     parts = list(strips(film, filtered))
     samples = sum(area.width * area.height * spp for _, area, _ in parts)
@@ -185,5 +174,7 @@ def render_frame(
     bar.close()
     image = mi.TensorXf(total, (window.height, window.width, channels))
     film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))
-    if errors:
-        _warn_if_too_poor(errors, spp)
+    # Under a depth limit, the correction also holds the light of the longer paths.
+    if check is None or check.bounces is not None:
+        return 0.0
+    return min(float(np.quantile(np.concatenate(errors), 1 - POOR_SHARE)), 1.0)

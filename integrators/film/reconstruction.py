@@ -32,6 +32,13 @@ def _residual_terms(checks: list[mi.Float]) -> list[Estimate]:
     ]
 
 
+def _spread(light: mi.Vector3f, weight: mi.Float) -> mi.Vector3f:
+    """The sum of ``light``, shared out over the whole picture in proportion to ``weight``."""
+    dr.eval(light, weight)
+    total = mi.Vector3f([dr.sum(channel) for channel in light])
+    return total * (weight / (dr.sum(weight) + 1e-30))
+
+
 def reconstruct(
     raster: Raster,
     pictures: list[mi.Vector3f],
@@ -60,22 +67,25 @@ def reconstruct(
 
     colour = visible
     count = dr.maximum(moments.count, 1)
-    fireflies = Estimate(mi.Vector3f(0), mi.Float(0))
-    for picture, layer, sharpness in zip(noisy, moments.noisy(), SHARPNESS, strict=False):
+    stratified = moments.traced_count(), count
+    layers = zip(noisy, moments.noisy(), SHARPNESS, stratified, strict=False)
+    for picture, layer, sharpness, most in layers:
         estimate = Estimate(picture, rfilter.convolved(raster, layer.variance / count))
-        estimate, highlights, rest = separate_outliers(raster, estimate, limit)
+        estimate, highlights, fireflies = separate_outliers(raster, estimate, limit)
+        estimate = estimate.stratified(most)
         stops = EdgeStops.of(gbuffer, shading, sharpness)
         albedo = rfilter.convolved(raster, layer.albedo)
-        smooth = denoise(raster, estimate.stratified(), albedo, stops, rfilter.footprint)
+        smooth = denoise(raster, estimate, albedo, stops, rfilter.footprint, fireflies)
         colour = colour + highlights + smooth
-        fireflies = fireflies + rest
-        dr.eval(colour, fireflies)
+        dr.eval(colour)
+    # Lone fireflies have been left out so far. Without their light, the mean would be too low.
+    colour += _spread(sum(pictures) - colour, dr.clip(grey(colour), 0, limit))
     error = None
     if terms:
         # Fireflies join the noisiest term. Their light stays wherever they are many.
         near, agreed, rest = separate_outliers(raster, terms[0], limit)
         stops = EdgeStops.of(gbuffer, shading)
-        fine, coarse = correct(raster, cached, (near, terms[1] + rest + fireflies), stops, darkness)
+        fine, coarse = correct(raster, cached, (near, terms[1] + rest), stops, darkness)
         each = dr.opaque(mi.Float, 1 / len(brightness))
         unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
         error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)

@@ -52,12 +52,13 @@ class Estimate:
         """A few samples can agree by chance, or all miss the light that their neighbours find."""
         return Estimate(self.mean, dr.maximum(self.variance, raster.around(self.variance)))
 
-    def stratified(self) -> Estimate:
+    def stratified(self, most: mi.Float) -> Estimate:
         """At an edge, the variance of n stratified samples falls as n^-1.5 (Mitchell, 1996).
 
-        Only samples that find the light count, and their number is about mean² / variance.
+        Only samples that find the light count. Their number is about mean² / variance, but at
+        ``most`` that of the brightest ones: stratification does nothing for a lone bright sample.
         """
-        count = dr.squared_norm(self.mean) / (self.variance + 1e-30)
+        count = dr.minimum(dr.squared_norm(self.mean) / (self.variance + 1e-30), most)
         return Estimate(self.mean, self.variance * dr.rsqrt(1 + count / STRATIFIED_FROM))
 
     def demodulated(self, divisor: mi.Vector3f) -> mi.Float:
@@ -111,20 +112,30 @@ def separate_outliers(
 
 
 def denoise(
-    raster: Raster, estimate: Estimate, albedo: mi.Vector3f, stops: EdgeStops, footprint: float = 1
+    raster: Raster,
+    estimate: Estimate,
+    albedo: mi.Vector3f,
+    stops: EdgeStops,
+    footprint: float = 1,
+    fireflies: Estimate | None = None,
 ) -> mi.Vector3f:
     """A layer of traced light, without the detail that its noise explains.
 
+    Its ``fireflies`` are added without any detail, and only where there are many.
     A pixel filter with a ``footprint`` of several pixels has taken noise out of the finest bands.
     """
     divisor = texture(albedo)
     picture = estimate.pooled(raster).demodulated(divisor)
+    glitter = (fireflies or estimate * 0).demodulated(divisor)
     kept = mi.Vector3f(0)
     extra_area = dr.opaque(mi.Float, (footprint - 1) / BAND_AREA)
     for level in levels(raster, stops, LEVELS, albedo):
-        dr.eval(picture, kept)
+        dr.eval(picture, glitter, kept)
         band, picture = level.split(picture)
+        _, glitter = level.split(glitter)
         band.noise /= 1 + extra_area / dr.square(mi.Float(level.stride))
-        dr.schedule(picture)
+        dr.schedule(picture, glitter)
         kept += significant_part(level, band, SIGNIFICANCE)
-    return (kept + raster.own(picture).xyz) * divisor
+    sheen = raster.own(glitter)
+    gain = wiener_gain(dr.squared_norm(sheen.xyz) - AGREEING * sheen.w, sheen.w)
+    return (kept + raster.own(picture).xyz + gain * sheen.xyz) * divisor

@@ -22,13 +22,16 @@ from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.specular import Incident
 from neural_radiosity.transport.walks.points import Points, cast
-from neural_radiosity.transport.walks.starting_rays import Rays
+from neural_radiosity.transport.walks.starting_rays import GROUP_SIZE, VIEW_GROUPS, Rays
 
 # Together about the samples of one step, which leave 1% of noise in the mean.
 POINTS = 1024
 PATHS_PER_POINT = 32
 ROULETTE_DEPTH = 3
 TYPICAL_QUANTILE = 0.4  # of the lit points' radiance: a mean would follow the brightest few
+# The typical radiance is at most this many times the mean of the darkest view. Training neglects
+# light far below it, and a dark room's few lit points would not move the quantile.
+ABOVE_DARKEST_VIEW = 4.0
 # In a medium where paths collide n times, a training target is 1 + n / COLLISIONS_PER_LEVEL
 # collisions deep, and at most DEEPEST_TARGET.
 COLLISIONS_PER_LEVEL = 3.0
@@ -122,7 +125,19 @@ class Reference:
     @cached_property
     def typical_radiance(self) -> float:
         """Zero if nothing that the cache serves is lit, so that there is nothing to learn."""
-        return float(np.quantile(self._lit(), TYPICAL_QUANTILE)) if len(self._lit()) else 0.0
+        if not len(self._lit()):
+            return 0.0
+        quantile = np.quantile(self._lit(), TYPICAL_QUANTILE)
+        return float(min(quantile, ABOVE_DARKEST_VIEW * self._darkest_view()))
+
+    def _darkest_view(self) -> float:
+        """The least mean radiance among the views that show any light."""
+        in_views = np.s_[: VIEW_GROUPS * GROUP_SIZE]
+        levels = self.radiance.mean(axis=0)[in_views].reshape(VIEW_GROUPS, -1).sum(axis=1)
+        found = np.broadcast_to(np.array(self.hits.found()), POINTS)
+        counts = found[in_views].reshape(VIEW_GROUPS, -1).sum(axis=1)
+        is_lit = levels > 0
+        return np.min(levels[is_lit] / counts[is_lit], initial=np.inf)
 
     def unit(self) -> mi.Float:
         return dr.opaque(mi.Float, self.typical_radiance)

@@ -17,6 +17,9 @@ from neural_radiosity.transport.samples import Samples
 RAY_COUNT = 2**17  # drawn once; walks pick among them, and jitter them
 # Sensors are only hints: many walks start outside their view, and all spread beyond it.
 SHARES = {"view": 0.55, "around": 0.27, "emitters": 0.1, "shapes": 0.08}
+# The first rays are not shuffled. They lie in groups, each from the view of one sensor.
+VIEW_GROUPS = 8
+GROUP_SIZE = 64
 
 
 @dataclass
@@ -113,6 +116,10 @@ def _towards_shapes(scene: mi.Scene, count: int, rng: np.random.Generator) -> np
     return np.hstack([points - directions * (distances * rng.random(count))[:, None], directions])
 
 
+def _is_ray(rows: np.ndarray) -> np.ndarray:
+    return np.isfinite(rows).all(axis=1) & rows[:, 3:].any(axis=1)
+
+
 def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int, scattering: bool) -> Rays:
     """A shuffled mix of rays: through and around the sensors, from emitters, and at shapes."""
     rng = np.random.default_rng(seed)
@@ -125,8 +132,13 @@ def starting_rays(scene: mi.Scene, sensors: list[mi.Sensor], seed: int, scatteri
         view[: count["around"], 3:] = _directions(count["around"], rng)
         rows.append(view)
     rays = np.vstack(rows).astype(np.float32)
-    rays = rays[np.isfinite(rays).all(axis=1) & rays[:, 3:].any(axis=1)]
+    rays = rays[_is_ray(rays)]
     rays = np.resize(rng.permutation(rays), (RAY_COUNT, 6))
+    if sensors:
+        chosen = np.linspace(0, len(sensors) - 1, VIEW_GROUPS).round().astype(int)
+        groups = np.vstack([_from_sensors([sensors[index]], GROUP_SIZE, rng) for index in chosen])
+        usable = np.flatnonzero(_is_ray(groups))
+        rays[usable] = groups[usable]
     origin = mi.Point3f(columns(rays[:, :3]))
     direction = mi.Vector3f(columns(rays[:, 3:]))
     return Rays(origin, direction, vacuum())
