@@ -19,13 +19,14 @@ from neural_radiosity.transport.solution import Solution
 
 from .gltf import Writer, best_gain
 from .lighting import VertexLighting
-from .materials import GltfMaterial, material_of, sky_material
+from .materials import GltfMaterial, material_of
 from .refinement import ROUNDS, refine
 from .sides import seen_sides
-from .tessellation import POSITION, Triangles, surface_of_revolution, tessellate
+from .tessellation import POSITION, UV, Triangles, surface_of_revolution, tessellate
+from .textures import sky_texture
 
 SKY_DISTANCE = 3.0  # over the diagonal of all shapes
-NEAR_CLIP = 0.005  # of the cameras, over the scene's radius
+NEAR_CLIP = 0.005  # the least for a camera, over the scene's radius
 
 
 def _warn_about_losses(context: SceneContext, parts: list[Node], shapes: list[str]) -> None:
@@ -45,52 +46,92 @@ def _warn_about_losses(context: SceneContext, parts: list[Node], shapes: list[st
         warn(f"The file cannot carry: {'; '.join(name for name, lost in losses.items() if lost)}.")
 
 
+def _scatters(lobes: int) -> bool:
+    return bool(lobes & mi.BSDFFlags.All & ~int(mi.BSDFFlags.Null))
+
+
+def _materials(parts: list[Node], whole: Triangles) -> list[GltfMaterial]:
+    """Those of each part's front and back. Parts with the same BSDF share them."""
+    users: dict[tuple[Node | None, bool], list[int]] = {}
+    for index, part in enumerate(parts):
+        users.setdefault((part.child("bsdf"), part.object.is_emitter()), []).append(index)
+    materials = [GltfMaterial("invisible")] * (2 * len(parts))
+    for indices in users.values():
+        part = parts[indices[0]]
+        uv = whole.vertices[whole.faces[np.isin(whole.origins[:, 0], indices)].ravel()][:, UV]
+        uv_range = np.array([uv.min(axis=0, initial=0), uv.max(axis=0, initial=1)])
+        front = material_of(part, False, uv_range)
+        differ = any(_has_two_materials(node) for node in part.descendants())
+        back = material_of(part, True, uv_range) if differ else front
+        for index in indices:
+            materials[2 * index : 2 * index + 2] = [front, back]
+    return materials
+
+
+def _has_two_materials(node: Node) -> bool:
+    children = {child.object for _, child in node.children}
+    return node.object.class_name() == "TwoSidedBRDF" and len(children) > 1
+
+
+def _up_axis(scene: mi.Scene) -> np.ndarray:
+    """The axis that is nearest to the first camera's up, or else y."""
+    poses = map(sensor_pose, scene.sensors())
+    up = next((pose.rotation[:, 1] for pose in poses if pose.fov), np.eye(3)[1])
+    axis = np.abs(up).argmax()
+    return np.sign(up[axis]) * np.eye(3)[axis]
+
+
 def _sided(
     context: SceneContext, solution: Solution, parts: list[Node], mesh: Triangles
 ) -> Triangles:
-    """The sides to bake. Part p becomes 4 p for a front, plus 1 for a back, plus 2 if both show."""
+    """The sides to bake. Part p becomes 4 p for a front, plus 2 for a back, plus 1 if both show.
+
+    Half of that number is the index of a side's material.
+    """
     front, back = seen_sides(context.scene, solution.bounds, mesh)
-    two_sided = [bool(part.object.bsdf().flags() & mi.BSDFFlags.BackSide) for part in parts]
+    lobes = [part.object.bsdf().flags() for part in parts]
+    two_sided = [bool(x & mi.BSDFFlags.BackSide) and _scatters(x) for x in lobes]
     back &= np.array(two_sided)[mesh.origins[:, 0]]
     mesh = replace(
-        mesh, origins=mesh.origins * [4, 1] + np.outer(front & back, [2, 0])
+        mesh, origins=mesh.origins * [4, 1] + np.outer(front & back, [1, 0])
     ).with_normals()
     backs = mesh.selected(back)[0].reversed()
-    backs.origins[:, 0] += 1
+    backs.origins[:, 0] += 2
     return Triangles.joined([mesh.selected(front | ~back)[0], backs])
 
 
-def _add_baked(
+def _add_sides(
     writer: Writer,
     parts: list[Node],
     materials: list[GltfMaterial],
     mesh: Triangles,
-    light: np.ndarray,
+    light: np.ndarray | None,
 ) -> None:
-    part_of = mesh.origins[:, 0] // 4
-    paired = mesh.origins[:, 0] & 2 > 0
-    for material in {id(each): each for each in materials if each.kind == "baked"}.values():
+    """Add ``mesh``, with the ``light`` of its vertices unless the viewer lights it."""
+    labels = mesh.origins[:, 0]
+    for material in {id(each): each for each in materials}.values():
         users = [index for index, each in enumerate(materials) if each is material]
+        used = np.isin(labels // 2, users)
         texture = None
         gain = 1.0
-        used = np.isin(part_of, users)
         if material.texture is not None and used.any():
-            gain = best_gain(material.texture, light[mesh.faces[used, 0]])
+            if light is not None:
+                gain = best_gain(material.texture, light[mesh.faces[used, 0]])
             texture = writer.add_texture(material.texture, gain)
-        for index in users:
+        for label in np.unique(labels[used]):
+            piece, kept = mesh.selected(labels == label)
+            colours = None if light is None else light[kept] / gain
             # A single side is also shown from behind, so that an unforeseen view finds no hole.
-            for single in (True, False):
-                if (chosen := (part_of == index) & (paired != single)).any():
-                    piece, kept = mesh.selected(chosen)
-                    name = parts[index].object.id()
-                    writer.add_mesh(name, piece, material, light[kept] / gain, texture, single)
+            double_sided = bool(label % 2 == 0) and material.hides_from_behind
+            name = parts[label // 4].object.id()
+            writer.add_mesh(name, piece, material, colours, texture, double_sided)
 
 
 def _add_sky(writer: Writer, sky: mi.Emitter, whole: Triangles, exposure: float) -> None:
     """A sphere around everything, which is seen from the inside only."""
     points = whole.vertices[:, POSITION]
     matrix = np.eye(4)
-    material = sky_material(sky, exposure)
+    material = GltfMaterial("baked", texture=sky_texture(sky, exposure))
     matrix[:3, :3] *= SKY_DISTANCE * np.linalg.norm(np.ptp(points, axis=0))
     matrix[:3, 3] = (points.min(axis=0) + points.max(axis=0)) / 2
     dome = surface_of_revolution("Sphere").reversed().transformed(matrix)
@@ -100,44 +141,42 @@ def _add_sky(writer: Writer, sky: mi.Emitter, whole: Triangles, exposure: float)
 
 
 def bake(
-    snapshot: SceneSnapshot, solution: Solution, path: PathLike, exposure: float, progress: bool
+    snapshot: SceneSnapshot,
+    solution: Solution,
+    path: PathLike,
+    exposure: float,
+    progress: bool,
+    up: np.ndarray | None = None,
 ) -> None:
     context = SceneContext.of(snapshot, solution.representation)
     bounds = solution.bounds
-    writer = Writer()
     parts, whole, missing = tessellate(snapshot.graph)
-    known: dict[tuple[Node | None, bool], GltfMaterial] = {}
-    for part in parts:
-        if (key := (part.child("bsdf"), part.object.is_emitter())) not in known:
-            known[key] = material_of(part)
-    materials = [known[part.child("bsdf"), part.object.is_emitter()] for part in parts]
-    if whole is None or all(each.kind == "invisible" for each in materials):
+    materials = [] if whole is None else _materials(parts, whole)
+    kinds = np.array([each.kind for each in materials])
+    if whole is None or np.all(kinds == "invisible"):
         raise NeuralRadiosityError(
             "The scene has no visible mesh, sphere, disk or cylinder to bake."
         )
     _warn_about_losses(context, parts, missing)
 
-    for index, material in enumerate(materials):
-        if material.kind in ("mirror", "glass") and (own := whole.origins[:, 0] == index).any():
-            writer.add_mesh(
-                parts[index].object.id(), whole.selected(own)[0].with_normals(), material
-            )
-    if (baked := np.array([each.kind == "baked" for each in materials])[whole.origins[:, 0]]).any():
-        with dr.suspend_grad(), tqdm(desc="Baking", total=ROUNDS, disable=not progress) as bar:
-            sides = _sided(context, solution, parts, whole.selected(baked)[0])
+    writer = Writer(_up_axis(context.scene) if up is None else up)
+    with dr.suspend_grad(), tqdm(desc="Baking", total=ROUNDS, disable=not progress) as bar:
+        visible, _ = whole.selected(kinds[2 * whole.origins[:, 0]] != "invisible")
+        sides = _sided(context, solution, parts, visible)
+        is_baked = kinds[sides.origins[:, 0] // 2] == "baked"
+        _add_sides(writer, parts, materials, sides.selected(~is_baked)[0], None)
+        if is_baked.any():
             lighting = VertexLighting(context, solution, parts, materials, 2**exposure)
-            for result in refine(sides, lighting, np.ravel(bounds.center), bounds.radius[0]):
+            baked, _ = sides.selected(is_baked)
+            for result in refine(baked, lighting, np.ravel(bounds.center), bounds.radius[0]):
                 mesh, light = result
                 bar.update()
-        _add_baked(writer, parts, materials, mesh, light)
+            _add_sides(writer, parts, materials, mesh, light)
 
-    if (sky := context.scene.environment()) is not None:
+    sky = context.scene.environment()
+    if sky is not None:
         _add_sky(writer, sky, whole, exposure)
     for sensor in context.scene.sensors():
-        if (pose := sensor_pose(sensor)).fov is not None:
-            aspect = sensor.film().size().x / sensor.film().size().y
-            writer.add_camera(
-                pose.rotation, pose.position, (pose.fov, aspect, NEAR_CLIP * bounds.radius[0])
-            )
+        writer.add_camera(sensor, NEAR_CLIP * bounds.radius[0])
     with replacing(path) as draft:
         draft.write_bytes(writer.finish())

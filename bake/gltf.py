@@ -6,14 +6,17 @@ import mitsuba as mi
 import numpy as np
 import pygltflib as gl
 
+from neural_radiosity.animation.camera_path import sensor_matrix, sensor_pose
 from neural_radiosity.base.images import for_display
 
-from .materials import GltfMaterial, Texture
+from .materials import GltfMaterial
 from .tessellation import NORMAL, POSITION, UV, Triangles
+from .textures import Texture
 
 UNLIT = "KHR_materials_unlit"
-GLASS_OPACITY = 0.15
 JPEG_QUALITY = 90
+LARGEST_PNG = 256**2  # texels; JPEG would mix the colours of a palette
+FAR_CLIP = 1e4  # over the near clip, for an orthographic camera, which needs one
 COMPONENTS = {"float32": gl.FLOAT, "uint16": gl.UNSIGNED_SHORT, "uint32": gl.UNSIGNED_INT}
 
 
@@ -32,10 +35,24 @@ def best_gain(texture: Texture, light: np.ndarray) -> float:
     return min((2 ** (step / 4) for step in range(25)), key=error)
 
 
+def _turning_to_y(up: np.ndarray) -> np.ndarray:
+    right = np.array([0.0, 0, 1] if abs(up[0]) == 1 else [1.0, 0, 0])
+    return np.array([right, up, np.cross(right, up)])
+
+
 class Writer:
-    def __init__(self) -> None:
+    def __init__(self, up: np.ndarray) -> None:
+        """All nodes hang below one that turns the axis ``up`` to y, as glTF has it."""
+        turn = np.eye(4)
+        turn[:3, :3] = _turning_to_y(up)
+        self.root = gl.Node(name="scene")
+        if up[1] < 1:
+            self.root.matrix = turn.T.ravel().tolist()
         self.file = gl.GLTF2(
-            scene=0, scenes=[gl.Scene()], asset=gl.Asset(generator="neural-radiosity")
+            scene=0,
+            scenes=[gl.Scene(nodes=[0])],
+            nodes=[self.root],
+            asset=gl.Asset(generator="neural-radiosity"),
         )
         self.blob = bytearray()
 
@@ -63,7 +80,7 @@ class Writer:
         return len(self.file.accessors) - 1
 
     def _node(self, node: gl.Node) -> None:
-        self.file.scenes[0].nodes.append(len(self.file.nodes))
+        self.root.children.append(len(self.file.nodes))
         self.file.nodes.append(node)
 
     def add_texture(self, texture: Texture, gain: float) -> int:
@@ -72,19 +89,21 @@ class Writer:
         texels = np.dstack([for_display(gain * texture.texels[..., :3]), texture.texels[..., 3]])
         channels = texels[..., :3] if opaque else texels
         bitmap = mi.Bitmap(np.ascontiguousarray(np.rint(255 * channels), np.uint8))
+        is_photo = opaque and not texture.nearest and bitmap.pixel_count() > LARGEST_PNG
         stream = mi.MemoryStream()
-        bitmap.write(
-            stream, formats.JPEG if opaque else formats.PNG, JPEG_QUALITY if opaque else -1
-        )
+        if is_photo:
+            bitmap.write(stream, formats.JPEG, JPEG_QUALITY)
+        else:
+            bitmap.write(stream, formats.PNG)
         stream.seek(0)
         view = self._view(stream.read(stream.size()))
         file = self.file
         file.images.append(
-            gl.Image(bufferView=view, mimeType="image/jpeg" if opaque else "image/png")
+            gl.Image(bufferView=view, mimeType="image/jpeg" if is_photo else "image/png")
         )
         file.samplers.append(
             gl.Sampler(
-                magFilter=gl.LINEAR,
+                magFilter=gl.NEAREST if texture.nearest else gl.LINEAR,
                 minFilter=gl.LINEAR_MIPMAP_LINEAR,
                 wrapS=texture.wrap,
                 wrapT=texture.wrap,
@@ -96,7 +115,7 @@ class Writer:
         return len(file.textures) - 1
 
     def _material(self, material: GltfMaterial, texture: int | None, double_sided: bool) -> int:
-        opacity = GLASS_OPACITY if material.kind == "glass" else material.opacity
+        opacity = material.opacity
         pbr = gl.PbrMetallicRoughness(
             baseColorFactor=[*material.colour, opacity],
             metallicFactor=float(material.kind == "mirror"),
@@ -104,7 +123,7 @@ class Writer:
             baseColorTexture=None if texture is None else gl.TextureInfo(index=texture),
         )
         result = gl.Material(pbrMetallicRoughness=pbr, doubleSided=double_sided, alphaCutoff=None)
-        alpha = material.texture.texels[..., 3] if material.texture else np.array(opacity)
+        alpha = opacity * (material.texture.texels[..., 3] if material.texture else np.ones(1))
         if alpha.min() < 1:  # a cut-out needs no sorting by depth
             result.alphaMode = "MASK" if np.mean(np.abs(alpha - 0.5) > 0.45) > 0.8 else "BLEND"
         if material.kind == "baked":
@@ -146,22 +165,28 @@ class Writer:
         self._node(gl.Node(name=name, mesh=len(self.file.meshes)))
         self.file.meshes.append(gl.Mesh(name=name, primitives=[primitive]))
 
-    def add_camera(
-        self, rotation: np.ndarray, position: np.ndarray, lens: tuple[float, float, float]
-    ) -> None:
-        """``rotation`` holds left, up and forward. ``lens`` is the fov, aspect and near clip."""
-        fov, aspect, near = lens
-        matrix = np.eye(4)
-        matrix[:3, :3] = rotation * [-1, 1, -1]
-        matrix[:3, 3] = position
-        height = float(2 * np.arctan(np.tan(np.radians(fov) / 2) / aspect))
-        self._node(gl.Node(camera=len(self.file.cameras), matrix=matrix.T.ravel().tolist()))
-        self.file.cameras.append(
-            gl.Camera(
-                type="perspective",
-                perspective=gl.Perspective(aspectRatio=aspect, yfov=height, znear=near),
+    def add_camera(self, sensor: mi.Sensor, least_near_clip: float) -> None:
+        """Sensors that are neither perspective nor orthographic are left out."""
+        pose = sensor_pose(sensor)
+        if pose.fov is None and sensor.class_name() != "OrthographicCamera":
+            return
+        aspect = sensor.film().size().x / sensor.film().size().y
+        near = max(least_near_clip, float(np.ravel(mi.traverse(sensor)["near_clip"])[0]))
+        if pose.fov is None:
+            half_width = float(np.linalg.norm(sensor_matrix(sensor)[:3, 0]))
+            box = gl.Orthographic(
+                xmag=half_width, ymag=half_width / aspect, znear=near, zfar=FAR_CLIP * near
             )
-        )
+            camera = gl.Camera(type="orthographic", orthographic=box)
+        else:
+            height = float(2 * np.arctan(np.tan(np.radians(pose.fov) / 2) / aspect))
+            lens = gl.Perspective(aspectRatio=aspect, yfov=height, znear=near)
+            camera = gl.Camera(type="perspective", perspective=lens)
+        matrix = np.eye(4)
+        matrix[:3, :3] = pose.rotation * [-1, 1, -1]  # from left, up and forward
+        matrix[:3, 3] = pose.position
+        self._node(gl.Node(camera=len(self.file.cameras), matrix=matrix.T.ravel().tolist()))
+        self.file.cameras.append(camera)
 
     def finish(self) -> bytes:
         self.file.buffers = [gl.Buffer(byteLength=len(self.blob))]

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import columns, own_copy, take
-from neural_radiosity.cache.irradiance import Receivers, direct_irradiance
 from neural_radiosity.scenes.graph import Node
+from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.surroundings import vacuum
 from neural_radiosity.transport.response import response_of
-from neural_radiosity.transport.samples import Samples
+from neural_radiosity.transport.samples import Dimension, Samples
+from neural_radiosity.transport.shadows import visibility
+from neural_radiosity.transport.sharp_part import lobe_threshold, sharp_light_share, sharp_lobe
 from neural_radiosity.transport.solution import Solution
-from neural_radiosity.transport.surface import describe, has_lobe
+from neural_radiosity.transport.specular import specular_chain
+from neural_radiosity.transport.surface import describe, diffuse_share, has_lobe
 
 from .materials import GltfMaterial
 from .tessellation import NORMAL, POSITION, UV, Triangles, unit
@@ -26,6 +31,7 @@ from .tessellation import NORMAL, POSITION, UV, Triangles, unit
 # face's centre. In a corner, it would otherwise get the light from behind the other wall.
 INSET = 2e-3
 SHADOW_RAYS = 4  # for each emitter, where small ones cast hard shadows
+LEAST_MATTE = 0.05  # a material with a lower diffuse share is metal
 VERTICES_PER_PASS = 2**20
 
 
@@ -41,63 +47,110 @@ class Sites:
     shape: mi.ShapePtr
     face: mi.UInt32
     texture: mi.Float  # the mean of the texture that a viewer multiplies by, or zero
+    # Where the BSDF is asked, in place of ``uv``: at typical texels, if there is a texture.
+    probes: list[mi.Point2f]
+
+    def record(self, wavelengths: mi.Spectrum, uv: mi.Point2f) -> mi.SurfaceInteraction3f:
+        sign = dr.select(self.back, -1.0, 1.0)
+        si = dr.zeros(mi.SurfaceInteraction3f)
+        si.t = 0
+        si.p = self.position
+        si.uv = uv
+        si.shape = self.shape
+        si.prim_index = self.face
+        si.wavelengths = wavelengths
+        si.n = sign * self.face_normal
+        si.sh_frame = mi.Frame3f(sign * self.normal)
+        si.dp_du = si.sh_frame.s
+        si.dp_dv = si.sh_frame.t
+        si.wi = mi.Vector3f(0, 0, sign)
+        return si
 
 
-def _small_lamp_irradiance(context: SceneContext, receivers: Receivers) -> mi.Spectrum:
-    """The irradiance from small lights. The cache holds it too, but with blurred shadows."""
+def _passing(si: mi.SurfaceInteraction3f) -> mi.Float:
+    """The share of light that a mask lets through. A viewer applies that itself."""
+    masked = has_lobe(si, mi.BSDFFlags.Null) & has_lobe(si, mi.BSDFFlags.Smooth)
+    return dr.minimum(dr.mean(si.bsdf().eval_null_transmission(si, masked)), 0.99)
+
+
+def _is_metal(si: mi.SurfaceInteraction3f) -> mi.Bool:
+    return diffuse_share(si) < LEAST_MATTE * (1 - _passing(si))
+
+
+def _without_highlight(
+    context: SceneContext, si: mi.SurfaceInteraction3f, direction: mi.Vector3f
+) -> mi.Spectrum:
+    """f cos. Highlights move with the viewer and are left out, but metal has nothing else."""
+    outgoing = si.to_local(direction)
+    value, pdf = si.bsdf().eval_pdf(mi.BSDFContext(), si, outgoing)
+    is_coat = has_lobe(si, mi.BSDFFlags.Glossy) & ~_is_metal(si)
+    highlight, _ = sharp_lobe(lobe_threshold(context, si), si, outgoing, (value, pdf), is_coat)
+    return (value - highlight) / (1 - _passing(si))
+
+
+def _small_lamps(
+    context: SceneContext, lift: mi.Float, sites: Sites, wavelengths: mi.Spectrum
+) -> mi.Spectrum:
+    """Their direct light, summed over the probes. The cache holds it with blurred shadows."""
     count = SHADOW_RAYS * len(context.scene.emitters())
     count = max(16, 2 ** (count - 1).bit_length())
+    records = [sites.record(wavelengths, uv) for uv in sites.probes]
 
     def add(index: mi.UInt32, total: mi.Spectrum) -> tuple[mi.UInt32, mi.Spectrum]:
         # All vertices share their samples, so that the light has no noise for splits to follow.
         samples = Samples.member(mi.UInt32(0), mi.UInt32(0), index, mi.UInt32(count))
-        return index + 1, total + direct_irradiance(context, receivers, samples).sharp / count
+        si = sites.record(wavelengths, sites.uv)
+        square = samples.square(Dimension.EMITTER)
+        sample, light = context.scene.sample_emitter_direction(si, square, False)
+        density = dr.select(sample.delta, dr.inf, sample.pdf)
+        light *= sharp_light_share(context, sample.emitter, density, mi.Float(0))
+        light *= sum(_without_highlight(context, each, sample.d) for each in records)
+        lit = (sample.pdf > 0) & (dr.max(light) > 0)
+        # Lifted, since a sphere's triangles lie inside it.
+        si.p = si.p + dr.mulsign(lift, dr.dot(si.n, sample.d)) * si.n
+        light *= visibility(context, si, vacuum(), sample.p, samples.lane_key(), lit)
+        return index + 1, total + (light & lit) / count
 
-    start = dr.zeros(mi.UInt32, dr.width(receivers)), mi.Spectrum(0)
+    start = dr.zeros(mi.UInt32, dr.width(sites.position)), mi.Spectrum(0)
     return dr.while_loop(start, lambda index, _: index < count, add)[1]
 
 
-def _light(
-    context: SceneContext, solution: Solution, sites: Sites, wavelengths: mi.Spectrum
+def _cached(
+    context: SceneContext, solution: Solution, sites: Sites, sharp: bool, wavelengths: mi.Spectrum
 ) -> mi.Spectrum:
-    sign = dr.select(sites.back, -1.0, 1.0)
-    si = dr.zeros(mi.SurfaceInteraction3f)
-    si.t = 0
-    si.p = sites.position
-    si.uv = sites.uv
-    si.shape = sites.shape
-    si.prim_index = sites.face
-    si.wavelengths = wavelengths
-    si.n = sign * sites.face_normal
-    si.sh_frame = mi.Frame3f(sign * sites.normal)
-    si.dp_du = si.sh_frame.s
-    si.dp_dv = si.sh_frame.t
-    si.wi = mi.Vector3f(0, 0, sign)
+    """The cache's smooth light and the emission, or else the ``sharp`` light of metal."""
+    si = sites.record(wavelengths, sites.uv)
     query = describe(si, mi.Bool(True))
-    diffuse = has_lobe(si, mi.BSDFFlags.Diffuse)
     query.normal = sites.normal  # bumps are too fine for vertices
-    # A viewer applies the opacity itself.
-    masked = diffuse & has_lobe(si, mi.BSDFFlags.Null)
+    masked = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Null)
     query.albedo[masked] = si.bsdf().eval_diffuse_reflectance(si, masked)
     textured = sites.texture > 0
     query.albedo[textured] = mi.Spectrum(sites.texture)
 
-    # Highlights move with the viewer and are left out, except on metal, which has nothing else.
     cached = solution.radiance(query, has_lobe(si, mi.BSDFFlags.Smooth))
-    light = cached.network.smooth + cached.caustic + (cached.network.sharp & ~diffuse)
-    if context.architecture.traces_lights():
-        # Lifted, since a sphere's triangles lie inside it.
-        lifted = sites.position + INSET * solution.bounds.radius * sites.face_normal
-        irradiance = _small_lamp_irradiance(
-            context, Receivers(lifted, sites.normal, vacuum(), wavelengths)
-        )
-        light += (query.albedo * dr.inv_pi * irradiance) & diffuse
-    light += si.emitter(context.scene).eval(si)
+    if sharp:
+        light = cached.network.sharp & _is_metal(sites.record(wavelengths, sites.probes[0]))
+    else:
+        light = cached.network.smooth + cached.caustic + si.emitter(context.scene).eval(si)
     return dr.select(textured, light / sites.texture, light)
 
 
+def _clipped_behind(
+    context: SceneContext, solution: Solution, white: float, sites: Sites, wavelengths: mi.Spectrum
+) -> mi.Spectrum:
+    """What a veil must add, since a viewer clips what lies behind it at ``white``."""
+    si = sites.record(wavelengths, sites.probes[0])
+    passing = _passing(si)
+    samples = Samples.grouped(mi.UInt32(0), dr.zeros(mi.UInt32, dr.width(sites.position)))
+    bounce = Bounce.along(si.spawn_ray(-sites.face_normal), vacuum())
+    behind = specular_chain(context, bounce, samples, passing > 0)
+    cached = solution.radiance(behind.query, behind.found()).total()
+    excess = dr.maximum(behind.emission + behind.weight * cached - white, 0)
+    return excess * passing / (1 - passing)
+
+
 class VertexLighting:
-    """A ``Lighting``. Its faces name part p as 4 p and up, and are odd where they are backs."""
+    """A ``Lighting``. Its faces name part p as 4 p and up, and as 4 p + 2 and up on its back."""
 
     def __init__(
         self,
@@ -114,8 +167,15 @@ class VertexLighting:
         self.shapes = dr.zeros(mi.ShapePtr, len(parts))
         for index, part in enumerate(parts):
             dr.scatter(self.shapes, mi.ShapePtr(part.object), index)
-        textures = (material.texture for material in materials)
-        self.means = np.array([x.mean() if x and x.has_colour else 0 for x in textures])
+        self.means = np.zeros(len(materials))
+        self.probes = np.full((len(materials), 3, 2), np.nan)
+        self.probed = np.full((len(materials), 3), 3.0)  # the sum of the probes' texels
+        for texture in {id(each.texture): each.texture for each in materials}.values():
+            if texture is not None:
+                users = [each.texture is texture for each in materials]
+                self.means[users] = texture.mean() if texture.has_colour else 0
+                self.probes[users], texels = texture.typical_texels()
+                self.probed[users] = texels.sum(axis=0) + 1e-4
 
     def __call__(self, mesh: Triangles, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
         starts = range(0, len(vertices), VERTICES_PER_PASS)
@@ -129,8 +189,10 @@ class VertexLighting:
         position = vertices[:, POSITION] + unit(inward) * np.minimum(
             reach, INSET * self.solution.bounds.radius[0]
         )
-        part = own.origins[:, 0] // 4
-        back = own.origins[:, 0] % 2
+        side = own.origins[:, 0] // 2
+        part, back = np.divmod(side, 2)
+        probes = self.probes[side].swapaxes(0, 1)
+        probes = np.where(np.isnan(probes), vertices[:, UV], probes)
         sites = Sites(
             position=mi.Point3f(columns(position)),
             normal=mi.Vector3f(columns(vertices[:, NORMAL])),
@@ -139,8 +201,25 @@ class VertexLighting:
             back=own_copy(back) > 0,
             shape=take(self.shapes, own_copy(part, mi.UInt32)),
             face=own_copy(own.origins[:, 1], mi.UInt32),
-            texture=own_copy(self.means[part]),
+            texture=own_copy(self.means[side]),
+            probes=[mi.Point2f(columns(uv)) for uv in probes],
         )
-        colour = self.response.colour_of(partial(_light, self.context, self.solution, sites))
-        light = self.scale * np.array(colour).T
-        return np.nan_to_num(np.broadcast_to(light, (len(vertices), 3)), posinf=0).clip(0)
+        light = self.scale * self._light(sites, self.probed[side])
+        return np.nan_to_num(light, posinf=0).clip(0)
+
+    def _light(self, sites: Sites, probed: np.ndarray) -> np.ndarray:
+        context = self.context
+        solution = self.solution
+
+        def colours(spectrum: Callable[..., mi.Spectrum], *arguments: Any) -> np.ndarray:
+            return np.array(self.response.colour_of(partial(spectrum, context, *arguments))).T
+
+        sharp = colours(_cached, solution, sites, True) + 0 * probed
+        if context.architecture.traces_lights():
+            lift = INSET * solution.bounds.radius
+            # On metal, the cache's sharp light holds that of small lamps too.
+            sharp = np.maximum(sharp, colours(_small_lamps, lift, sites) / probed)
+        light = sharp + colours(_cached, solution, sites, False)
+        if context.features.transparent_shadows:
+            light += 3 * colours(_clipped_behind, solution, 1 / self.scale, sites) / probed
+        return light

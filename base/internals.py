@@ -168,8 +168,18 @@ def max_depth_of(integrator: mi.Integrator | None) -> int:
     return 2 if re.search(r"Direct\w*Integrator", text) else -1
 
 
-# A mesh's other parameters are the user's attributes.
-MESH_PARAMETERS = ("faces", "vertex_positions", "vertex_normals", "vertex_texcoords", "to_world")
+def is_mesh_geometry(mesh: mi.Mesh, name: str) -> bool:
+    """Whether a parameter describes the triangles. Their names differ between releases."""
+    return not mesh.has_attribute(name) and not name.endswith("sampling_weight")
+
+
+def mesh_of(name: str, positions: np.ndarray, faces: np.ndarray) -> mi.Mesh:
+    mesh = mi.Mesh(name, len(positions), len(faces))
+    parameters = mi.traverse(mesh)
+    parameters["vertex_positions"] = mi.Float(np.float32(positions).ravel())
+    parameters["faces"] = mi.UInt32(np.uint32(faces).ravel())
+    parameters.update()
+    return mesh
 
 
 @dataclass

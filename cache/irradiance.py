@@ -1,4 +1,4 @@
-"""Irradiance at any point: an emitter sample, and one bounce into the cache."""
+"""One sample of the irradiance at any point: a guided path, with the cache as control variate."""
 
 from __future__ import annotations
 
@@ -8,15 +8,23 @@ import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.nn.networks import Parts
-from neural_radiosity.transport.bounce import MOST_BOUNCES, Bounce, power_heuristic
+from neural_radiosity.transport.bounce import (
+    MEDIUM_LIMIT,
+    MOST_BOUNCES,
+    SURFACE_LIMIT,
+    Bounce,
+    power_heuristic,
+    survival_probability,
+)
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.collisions import interaction
+from neural_radiosity.transport.rhs import RightHandSide, scatter_once
 from neural_radiosity.transport.samples import Dimension, Samples
-from neural_radiosity.transport.scatter import Scatterer
+from neural_radiosity.transport.scatter import Scatterer, render_guide
 from neural_radiosity.transport.shadows import visibility
 from neural_radiosity.transport.sharp_part import sharp_light_share
 from neural_radiosity.transport.solution import Solution
-from neural_radiosity.transport.specular import Incident, specular_chain
+from neural_radiosity.transport.specular import specular_chain
 
 
 @dataclass
@@ -53,25 +61,15 @@ def direct_irradiance(context: SceneContext, receivers: Receivers, samples: Samp
     return Parts(light * (1 - sharp_share) * mis, light * sharp_share)
 
 
-def _radiance_at(
-    context: SceneContext, solution: Solution, incident: Incident, samples: Samples
-) -> mi.Spectrum:
-    """The cache's radiance, but with small lamps traced on matte surfaces, as in a frame."""
-    cached = solution.radiance(incident.query, incident.found())
-    arrival = incident.arrival
-    if not context.architecture.traces_lights():
-        return cached.total()
-    matte = incident.found() & (incident.query.glossy == 0)
-    si = interaction(context, arrival.ray, arrival.hit, matte)
-    scatterer = Scatterer(context, si, medium=arrival.medium)
-    direct = scatterer.direct_light(samples.square(Dimension.EMITTER), matte)
-    return dr.select(matte, cached.network.smooth + cached.caustic + direct.sharp, cached.total())
-
-
+@dr.syntax
 def sample_irradiance(
     context: SceneContext, solution: Solution, receivers: Receivers, samples: Samples
-) -> mi.Spectrum:
-    """One sample of ∫ L cos dω, without the light that photons bring straight to the point."""
+) -> tuple[mi.Spectrum, mi.Spectrum]:
+    """One sample of ∫ L cos dω, without the light that photons bring straight to the point.
+
+    Returns the light of one path, and a control variate with a mean of zero. Adding that replaces
+    what Russian roulette has cut off by the cache's radiance.
+    """
     si = receivers.record()
     local = mi.warp.square_to_cosine_hemisphere(samples.square(Dimension.DIRECTION))
     bounce = Bounce.along(si.spawn_ray(si.to_world(local)), receivers.medium)
@@ -79,8 +77,41 @@ def sample_irradiance(
     bounce.pdf = local.z * dr.inv_pi
     bounce.mis = mi.Bool(True)
     bounce.from_surface = mi.Bool(True)
+
     incident = specular_chain(context, bounce, samples, mi.Bool(True))
-    cached = _radiance_at(context, solution, incident, samples.fork(MOST_BOUNCES))
-    light = direct_irradiance(context, receivers, samples).total()
-    light += dr.pi * (incident.emission + incident.weight * cached)
-    return light & dr.all(dr.isfinite(light))
+    light = direct_irradiance(context, receivers, samples).total() + dr.pi * incident.emission
+    control = mi.Spectrum(0)
+    throughput = mi.Spectrum(incident.weight)  # up to the vertex of ``incident``
+    depth = mi.UInt32(0)
+    active = incident.found()
+
+    while dr.hint(active, label="irradiance", exclude=[context, solution, samples]):
+        vertex_samples = samples.fork(MOST_BOUNCES + depth)
+        query = incident.query
+        arrival = incident.arrival
+
+        # ------------------------------ Russian roulette -----------------------------
+        limit = dr.select(query.in_medium, MEDIUM_LIMIT, SURFACE_LIMIT)
+        survival = survival_probability(throughput, mi.Float(1), depth > 0, limit)
+        active = vertex_samples.line(Dimension.PATH_ROULETTE) < survival
+        boost = dr.select(active, 1 / survival, 0)
+        if dr.hint(not solution.is_empty, mode="scalar"):
+            cached = solution.radiance(query, mi.Bool(True))
+            light += dr.pi * throughput * cached.caustic
+            control += dr.pi * throughput * cached.network.total() * (1 - boost)
+        throughput *= boost
+
+        # --------------------------------- Scattering --------------------------------
+        vertex = interaction(context, arrival.ray, arrival.hit, active)
+        guide = render_guide(solution, vertex, query, active)
+        scatterer = Scatterer(context, vertex, guide, medium=arrival.medium)
+        direct, onward, bounced = scatter_once(scatterer, vertex_samples, active)
+        incident = specular_chain(context, onward, vertex_samples, bounced)
+        rhs = RightHandSide(direct, onward, incident)
+        light += dr.pi * throughput * rhs.value(mi.Spectrum(0)).total()
+        throughput *= rhs.throughput()
+        depth += 1
+        active &= (dr.max(throughput) > 0) & (depth < MOST_BOUNCES)
+
+    finite = dr.all(dr.isfinite(light + control))
+    return light & finite, control & finite

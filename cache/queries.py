@@ -4,29 +4,27 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import arrays_in, columns, lanes, take
+from neural_radiosity.base.arrays import arrays_in, columns
+from neural_radiosity.base.backend import backend_name
 from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.frozen import materialised
 from neural_radiosity.caustics.irradiance import caustic_irradiance
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.surroundings import Viewpoint, medium_around, vacuum
-from neural_radiosity.transport.response import response_of
-from neural_radiosity.transport.samples import Samples, mix
 from neural_radiosity.transport.sharp_part import has_traced_transmission, is_uncached, vertex_query
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.surface import has_lobe
 
-from .irradiance import Receivers, sample_irradiance
+from .irradiance import Receivers
+from .measurement import FIRST_SAMPLES, Measurement
 
-SAMPLES_PER_PASS = 2**20  # this bounds the memory
 PHOTONS_PER_SAMPLE = 2**13  # for caustics in mid-air, whatever the number of points
 
 
@@ -70,31 +68,21 @@ def receivers_at(context: SceneContext, points: Any, normals: Any) -> Receivers:
     return materialised(receivers)
 
 
-def _mean_irradiance(
-    context: SceneContext, solution: Solution, receivers: Receivers, samples: int, seed: int
-) -> mi.Vector3f:
-    """The mean of ``sample_irradiance`` at each point, in linear sRGB."""
-    count = dr.width(receivers)
-    response = response_of(None, solution.channels)
-    most_per_pass = max(1, 2 ** (SAMPLES_PER_PASS // count).bit_length() // 2)
-    total = mi.Vector3f(0)
-    for done in range(0, samples, most_per_pass):
-        size = min(most_per_pass, samples - done)
-        lane = lanes(count * size)
-        each = dr.opaque(mi.UInt32, size)
-        first = dr.opaque(mi.UInt32, done)
-        point = lane // each
-        sequence = Samples.member(dr.opaque(mi.UInt32, seed), point, first + lane % each, each)
-        colours = response.colours(mix(sequence.key, first), lane, size)
-        repeated = replace(take(receivers, point), wavelengths=colours.wavelengths)
+def _require_integer(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**32:
+        raise NeuralRadiosityError(
+            f"'{name}' must be an integer of {least} or more, not {value!r}."
+        )
 
-        spectrum = context.frozen(sample_irradiance)(solution, repeated, sequence)
-        light = colours.triples(spectrum)[0] + dr.zeros(mi.Float, len(lane))
-        dr.eval(light)
-        total = total + dr.block_sum(light, size) / samples
-        dr.eval(total)
-        dr.sync_thread()  # or queued passes would hold their buffers all at once
-    return total
+
+def _require_unchanged(bound: SceneSnapshot) -> None:
+    """Paths are traced in the scene as it is, so they cannot find its earlier light."""
+    now = SceneSnapshot(bound.scene, bound.digests)
+    if not now.state.same_as(bound.state) and now.differences(bound.fingerprint, backend_name()):
+        raise NeuralRadiosityError(
+            "The scene has been edited since this light was bound to it. "
+            "Let the trainer follow the edit, and bind its cache again."
+        )
 
 
 class SceneLight:
@@ -105,14 +93,14 @@ class SceneLight:
     DRJIT_STRUCT: ClassVar = {"_watched": list, "_contents": object}
 
     _watched: list[Any]
-    _contents: Callable[[], tuple[SceneContext, Solution]]
+    _contents: Callable[[], tuple[SceneContext, Solution, SceneSnapshot]]
 
     @staticmethod
     def _of(snapshot: SceneSnapshot, solution: Solution) -> SceneLight:
         light = SceneLight()
         context = SceneContext.of(snapshot, solution.representation)
         light._watched = [context.watched, *arrays_in(solution)]
-        light._contents = lambda: (context, solution)
+        light._contents = lambda: (context, solution, snapshot)
         return light
 
     def _serves(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
@@ -124,18 +112,18 @@ class SceneLight:
         It traces nothing, carries no gradient, and works in symbolic loops and in ``dr.freeze``.
         """
         with dr.suspend_grad():
-            context, solution = self._contents()
+            context, solution, _ = self._contents()
             served = self._serves(si) & active
             return solution.radiance(vertex_query(context, si, served), served).total()
 
     def covers(self, si: mi.SurfaceInteraction3f) -> mi.Bool:
         """Where ``radiance`` is all the scattered light: not on mirrors, glass or cut-outs."""
-        context, _ = self._contents()
+        context = self._contents()[0]
         is_traced = has_lobe(si, mi.BSDFFlags.Delta) | has_traced_transmission(context, si)
         return self._serves(si) & ~is_traced
 
     def irradiance(
-        self, points: Any, normals: Any, samples: int = 1024, seed: int = 0
+        self, points: Any, normals: Any, samples: int | None = None, seed: int = 0
     ) -> mi.Color3f:
         """∫ L cos dω over the hemisphere that each point faces, on a surface or in mid-air.
 
@@ -144,21 +132,27 @@ class SceneLight:
         Args:
             points: A ``mi.Point3f``, or an array of shape (N, 3).
             normals: The same, or one for all points. They need not have unit length.
-            samples: For each point. Each is an emitter sample and a bounce into the cache.
+            samples: Paths for each point. By default, as many as leave 2% of noise.
             seed: Of the samples.
         """
-        for name, value, least in (("samples", samples, 1), ("seed", seed, 0)):
-            if not isinstance(value, numbers.Integral) or not least <= value < 2**32:
-                raise NeuralRadiosityError(
-                    f"'{name}' must be an integer of {least} or more, not {value!r}."
-                )
-        context, solution = self._contents()
-        photons = PHOTONS_PER_SAMPLE * int(samples)
+        return self.irradiance_with_error(points, normals, samples, seed)[0]
+
+    def irradiance_with_error(
+        self, points: Any, normals: Any, samples: int | None = None, seed: int = 0
+    ) -> tuple[mi.Color3f, mi.Float]:
+        """``irradiance``, and the standard error of its luminance."""
+        _require_integer("seed", seed, least=0)
+        if samples is not None:
+            _require_integer("samples", samples, least=1)
+            samples = int(samples)
+        context, solution, snapshot = self._contents()
+        photons = PHOTONS_PER_SAMPLE * min(samples or FIRST_SAMPLES, 16 * FIRST_SAMPLES)
         with dr.suspend_grad():
+            _require_unchanged(snapshot)
             receivers = receivers_at(context, points, normals)
-            total = _mean_irradiance(context, solution, receivers, int(samples), int(seed))
-            total += caustic_irradiance(
+            mean, error = Measurement(context, solution, receivers, int(seed)).run(samples)
+            caustic, variance = caustic_irradiance(
                 context, solution, receivers.position, receivers.normal, photons, int(seed)
             )
-            dr.eval(total)
-        return mi.Color3f(total)
+        error = np.sqrt(error**2 + variance)
+        return mi.Color3f(columns(mean + caustic)), mi.Float(np.float32(error))

@@ -69,19 +69,26 @@ class HashTable:
         searching = mi.Bool(active)
         probes = mi.UInt32(0)
         while dr.hint(searching, label="table insertion", exclude=[self, tag]):
-            held, _ = dr.scatter_cas(self.tags, mi.UInt32(EMPTY), tag, slot, searching)
-            searching &= (held != EMPTY) & (held != tag) & (probes < self.mask)
-            slot = dr.select(searching, (slot + 1) & self.mask, slot)
-            probes = probes + 1
+            held, swapped = dr.scatter_cas(self.tags, mi.UInt32(EMPTY), tag, slot, searching)
+            searching &= ~swapped & (held != tag) & (probes < self.mask)
+            # On Metal, a swap may fail although the slot is free. It is then tried again.
+            moves_on = searching & (held != EMPTY)
+            slot = dr.select(moves_on, (slot + 1) & self.mask, slot)
+            probes = dr.select(moves_on, probes + 1, probes)
         dr.scatter(self.keys, key, slot, active)
         for channel in range(4):
             # The automatic mode would copy the whole table for each thread.
             where = 4 * slot + channel
             dr.scatter_add(self.values, value[channel], where, active, mode=dr.ReduceMode.Direct)
 
-    @dr.syntax
     def find(self, key: mi.UInt64, active: mi.Bool) -> tuple[mi.Vector4f, mi.Bool]:
         """Each key's value, or zero, and whether it has one."""
+        slot, found = self.slot_of(key, active)
+        return dr.gather(mi.Vector4f, self.values, slot, found), found
+
+    @dr.syntax
+    def slot_of(self, key: mi.UInt64, active: mi.Bool) -> tuple[mi.UInt32, mi.Bool]:
+        """Each key's slot, and whether it has one."""
         slot, tag = self._locate(key)
         searching = mi.Bool(active)
         probes = mi.UInt32(0)
@@ -92,4 +99,4 @@ class HashTable:
             searching = ~found & (held != EMPTY) & (probes < self.mask)
             slot = dr.select(searching, (slot + 1) & self.mask, slot)
             probes = probes + 1
-        return dr.gather(mi.Vector4f, self.values, slot, found), found
+        return slot, found

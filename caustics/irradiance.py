@@ -2,120 +2,86 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import lanes, own_copy, take
+from neural_radiosity.base.arrays import lanes, take
+from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
-from neural_radiosity.transport.media.collisions import transmittance
-from neural_radiosity.transport.media.surroundings import MOST_CROSSINGS, Viewpoint
-from neural_radiosity.transport.response import Colours, response_of
+from neural_radiosity.transport.media.surroundings import Viewpoint
+from neural_radiosity.transport.response import response_of
 from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.small_lamps import small_lamps
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.specular import Arrival, specular_chain
 from neural_radiosity.transport.surface import describe
 
+from .detectors import Detectors, Tracks
 from .projection import ProjectionMap
 from .tracer import start_photons
 
 # Both are shares of the scene's radius.
-SQUARE_SIDE = 0.03  # of the square in which photons are counted around a point
+TILE_SIDE = 0.02
 NEARBY = 1e-3  # the distance within which a point counts as lying on a surface
-PHOTONS_PER_PASS = 2**21
+PHOTONS_PER_PASS = 2**19
 
 
-@dataclass
-class Detectors:
-    """A small square around each point, and the power that has crossed its front."""
+def _deflected_tracks(
+    context: SceneContext, bounce: Bounce, emitted: mi.Spectrum, samples: Samples, room: int
+) -> Tracks:
+    """Those of one pass of photons, in arrays that start with ``room`` entries."""
+    while True:
+        tracks = dr.zeros(Tracks, room)
+        count = dr.zeros(mi.UInt32, 1)
+        dr.make_opaque(tracks, count)
+        store = partial(_store_track, tracks, count, emitted)
+        specular_chain(context, bounce, samples, dr.max(emitted) > 0, observer=store)
+        dr.eval(tracks, count)
+        if count[0] <= room:
+            return tracks
+        room = count[0]
 
-    squares: mi.Scene  # two triangles for each
-    normals: mi.Vector3f
-    side: float
-    power: mi.Vector3f
 
-    @staticmethod
-    def around(position: mi.Point3f, normal: mi.Vector3f, side: float) -> Detectors:
-        count = dr.width(position)
-        frame = mi.Frame3f(normal)
-        # Squares in one plane would hide each other from a ray.
-        lift = own_copy(np.random.default_rng(0).uniform(0.01, 0.1, count)) * frame.n
-        corners = [
-            np.array(position + side * (lift + s * frame.s + t * frame.t)).T
-            for s, t in ((-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5))
-        ]
-        faces = 4 * np.arange(count)[:, None] + [0, 1, 2, 0, 2, 3]
-        mesh = mi.Mesh("detectors", 4 * count, 2 * count)
-        parameters = mi.traverse(mesh)
-        parameters["vertex_positions"] = own_copy(np.hstack(corners).ravel())
-        parameters["faces"] = own_copy(faces.ravel(), mi.UInt32)
-        parameters.update()
-        squares = mi.load_dict({"type": "scene", "detectors": mesh})
-        return Detectors(squares, normal, side, power=dr.zeros(mi.Vector3f, count))
-
-    @dr.syntax
-    def count(
-        self,
-        context: SceneContext,
-        segment: Arrival,
-        power: mi.Spectrum,
-        colours: Colours,
-        key: mi.UInt32,
-    ) -> None:
-        """Add a deflected photon's ``power`` to each square whose front its ``segment`` crosses."""
-        ray = segment.ray
-        travelled = mi.Float(0)
-        crossings = mi.UInt32(0)
-        active = mi.Bool(segment.deflected)
-
-        while dr.hint(active, label="detectors", exclude=[self, context, segment, colours]):
-            hit = self.squares.ray_intersect_preliminary(mi.Ray3f(ray(travelled), ray.d), False)
-            travelled += hit.t + 1e-4 * self.side
-            crossings += 1
-            active = hit.is_valid() & (travelled < segment.hit.t) & (crossings < MOST_CROSSINGS)
-
-            square = hit.prim_index // 2
-            normal = dr.gather(mi.Vector3f, self.normals, square, active)
-            counts = active & (dr.dot(normal, ray.d) < 0)
-            passed = transmittance(context, segment.medium, ray, travelled & counts, key)
-            colour = colours.triples(power * passed)[0]
-            for total, channel in zip(self.power, colour, strict=True):
-                dr.scatter_add(total, channel, square, counts)
+def _store_track(
+    tracks: Tracks,
+    count: mi.UInt32,
+    emitted: mi.Spectrum,
+    segment: Arrival,
+    throughput: mi.Spectrum,
+    samples: Samples,
+) -> None:
+    track = Tracks(
+        ray=mi.Ray3f(segment.ray, segment.hit.t),
+        medium=segment.medium,
+        # Refraction scales radiance, which the chain carries, but not power.
+        power=emitted * throughput * dr.square(segment.eta),
+        photon=lanes(dr.width(samples)),
+    )
+    slot = dr.scatter_inc(count, mi.UInt32(0), segment.deflected)
+    dr.scatter(tracks, track, slot, segment.deflected & (slot < dr.width(tracks)))
 
 
 def _from_new_photons(
-    context: SceneContext,
-    solution: Solution,
-    position: mi.Point3f,
-    normal: mi.Vector3f,
-    photons: int,
-    seed: int,
-) -> mi.Vector3f:
+    context: SceneContext, solution: Solution, detectors: Detectors, photons: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     viewpoint = Viewpoint.of(context.scene, context.scene.sensors())
     batch = ProjectionMap(context, solution.bounds, viewpoint).batch(photons=PHOTONS_PER_PASS)
-    detectors = Detectors.around(position, normal, SQUARE_SIDE * solution.bounds.radius[0])
     response = response_of(None, solution.channels, exact=False)
-
-    def trace_pass(number: int) -> None:
+    room = dr.width(batch)
+    passes = -(-photons // PHOTONS_PER_PASS)
+    for number in range(passes):
         samples = batch.samples(dr.opaque(mi.UInt32, number), dr.opaque(mi.UInt32, seed))
         colours = response.colours(samples.lane_key(), lanes(dr.width(batch)), 1)
         bounce, emitted = start_photons(context, batch, samples, colours.wavelengths)
-
-        def count(segment: Arrival, throughput: mi.Spectrum, samples: Samples) -> None:
-            # Refraction scales radiance, which the chain carries, but not power.
-            power = emitted * throughput * dr.square(segment.eta)
-            detectors.count(context, segment, power, colours, samples.lane_key())
-
-        specular_chain(context, bounce, samples, dr.max(emitted) > 0, observer=count)
-        dr.eval(detectors.power)
-
-    passes = -(-photons // PHOTONS_PER_PASS)
-    for number in range(passes):
-        trace_pass(number)
-    return detectors.power / (passes * detectors.side**2)
+        tracks = _deflected_tracks(context, bounce, emitted, samples, room)
+        room = dr.width(tracks)
+        detectors.count(context, tracks, take(colours, tracks.photon))
+        dr.eval(detectors.sums)
+    return detectors.readings(passes)
 
 
 def _from_photon_map(
@@ -147,20 +113,24 @@ def caustic_irradiance(
     normal: mi.Vector3f,
     photons: int,
     seed: int,
-) -> mi.Vector3f:
-    """The light of small lamps that reaches some points by way of mirrors and glass alone."""
-    if not context.features.small_lamp_area or not len(small_lamps(context)):
-        return mi.Vector3f(0)
-    count = dr.width(position)
-    light, on_surface = _from_photon_map(context, solution, position, normal)
-    light += dr.zeros(mi.Vector3f, count)
-    dr.eval(light, on_surface)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The light of small lamps that reaches some points by way of mirrors and glass alone.
 
-    in_air = np.flatnonzero(~np.broadcast_to(np.array(on_surface), count))
-    if len(in_air):
-        index = own_copy(in_air, mi.UInt32)
-        position, normal = take((position, normal), index)
-        dr.eval(position, normal)
-        counted = _from_new_photons(context, solution, position, normal, photons, seed)
-        dr.scatter(light, counted, index)
-    return light
+    Returns rows of colours, and the variance of their luminance where photons were counted anew.
+    """
+    count = dr.width(position)
+    light = np.zeros((count, 3))
+    variance = np.zeros(count)
+    if not context.features.small_lamp_area or not len(small_lamps(context)):
+        return light, variance
+    stored, on_surface = _from_photon_map(context, solution, position, normal)
+    light += np.array(stored).T
+
+    in_air = ~np.broadcast_to(np.array(on_surface), count)
+    if in_air.any():
+        points = np.array(position, np.float64).T[in_air]
+        normals = np.array(normal, np.float64).T[in_air]
+        detectors = Detectors(points, normals, TILE_SIDE * solution.bounds.radius[0])
+        counted = _from_new_photons(context, solution, detectors, photons, seed)
+        light[in_air], variance[in_air] = counted
+    return light, variance

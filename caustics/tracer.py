@@ -95,7 +95,7 @@ def emit_photons(
     return incident, power * incident.weight * dr.square(incident.arrival.eta), samples
 
 
-def _reflected(
+def smooth_reflectance(
     context: SceneContext, arrival: Arrival, sample: mi.Point2f
 ) -> tuple[mi.Spectrum, mi.Bool]:
     """The smooth part of the BSDF for a random viewer, and whether that one is behind it."""
@@ -122,7 +122,9 @@ def trace_photons(context: SceneContext, batch: PhotonBatch, number: mi.UInt32) 
     incident, power, samples = emit_photons(context, batch, number)
     query = incident.query
     arrival = incident.arrival
-    reflected, behind = _reflected(context, arrival, samples.square(Dimension.PHOTON_VIEWER))
+    reflected, behind = smooth_reflectance(
+        context, arrival, samples.square(Dimension.PHOTON_VIEWER)
+    )
     # Black parts of a texture still need light, or they would darken the cells that they share.
     light = finite_part(power * dr.select(tint(query) > 1e-3, reflected / tint(query), dr.inv_pi))
     light &= arrival.deflected & ~query.in_medium

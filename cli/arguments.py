@@ -101,6 +101,10 @@ def add_mitsuba_arguments(parser: argparse.ArgumentParser) -> None:
         "-D", "--define", dest="defines", type=definition, action="append", default=[],
         metavar="KEY=VALUE", help="set a $parameter of the scene",
     )  # fmt: skip
+    add_variant_arguments(group)
+
+
+def add_variant_arguments(group: Any) -> None:
     group.add_argument("-m", dest="variant", help=f"Mitsuba variant (default: {DEFAULT_VARIANT})")
     group.add_argument(
         "-t", "--threads", type=integer_from(1, 1024), help="threads (default: all cores)"
@@ -152,8 +156,8 @@ def given_budget(args: argparse.Namespace) -> dict[str, Any]:
     return {} if (args.time, args.steps) == (None, None) else budget
 
 
-def open_scene(args: argparse.Namespace, repeat_edits: bool = True) -> mi.Scene:
-    """Set the variant and the threads, and load the scene, as edited for its ``--cache``."""
+def set_variant(args: argparse.Namespace) -> None:
+    """Set that and the threads."""
     variant = args.variant or DEFAULT_VARIANT
     if variant not in mi.variants():
         raise NeuralRadiosityError(f"Mitsuba has no variant '{variant}'. Use '{DEFAULT_VARIANT}'.")
@@ -167,6 +171,11 @@ def open_scene(args: argparse.Namespace, repeat_edits: bool = True) -> mi.Scene:
         ) from error
     if args.threads:
         dr.set_thread_count(args.threads)
+
+
+def open_scene(args: argparse.Namespace, repeat_edits: bool = True) -> mi.Scene:
+    """Set the variant, and load the scene, as edited for its ``--cache``."""
+    set_variant(args)
     scene = load_scene(args.scene, dict(args.defines))
     if (cache := getattr(args, "cache", None)) and Path(cache).exists() and repeat_edits:
         edits = read_archive(cache).header["training"]["edits"]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+import numpy as np
+
 from neural_radiosity import NeuralRadiosityError
 from neural_radiosity.base.files import require_writable
 from neural_radiosity.cache.radiance_cache import load_for_rendering
@@ -17,6 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scene", metavar="SCENE", help=arguments.SCENE_HELP)
     parser.add_argument("--cache", required=True, help="a trained cache")
     parser.add_argument("-o", "--output", required=True, metavar="FILE", help="a .glb")
+    parser.add_argument(
+        "--up", choices=tuple("xyz"), help="the scene's up axis (default: as its first camera's)"
+    )
     arguments.add_exposure_argument(parser)
     arguments.add_mitsuba_arguments(parser)
 
@@ -34,5 +39,6 @@ def run(args: argparse.Namespace) -> None:
     snapshot = SceneSnapshot(arguments.open_scene(args))
     cache = load_for_rendering(args.cache)
     cache.check(snapshot)
-    bake(snapshot, cache.solution, args.output, args.exposure, progress=True)
+    up = None if args.up is None else np.eye(3)["xyz".index(args.up)]
+    bake(snapshot, cache.solution, args.output, args.exposure, progress=True, up=up)
     print(f"Wrote {args.output}: {Path(args.output).stat().st_size / 1e6:.1f} MB.")

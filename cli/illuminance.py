@@ -9,26 +9,32 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity import NeuralRadiosityError
-from neural_radiosity.base.arrays import columns
 from neural_radiosity.base.files import replacing, require_writable
-from neural_radiosity.cache.radiance_cache import load_for_rendering
+from neural_radiosity.cache.queries import SceneLight
+from neural_radiosity.cache.radiance_cache import RadianceCache
 from neural_radiosity.film.frame import MOST_SPP
+from neural_radiosity.scenes.loading import instantiate, parse_scene
+from neural_radiosity.scenes.photometry import Unit, lux_unit, put_under_overcast_sky
+from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.train.untrained import empty_solution
 from neural_radiosity.transport.fields import GridBounds
 
 from . import arguments, figures
+from .grids import CELLS, WorkPlane
 from .sensor_files import read_sensors
 
-EFFICACY = 179.0  # lumens per watt, as in Radiance
 LUMINANCE = (0.212671, 0.715160, 0.072169)  # of linear sRGB
-# along the longer side of a grid, by default; and in any grid
-CELLS = 48
-MOST_POINTS = 10**6
-COLUMNS = "x,y,z,dx,dy,dz,irradiance_r,irradiance_g,irradiance_b,lux"
+COLUMNS = "x,y,z,dx,dy,dz,irradiance_r,irradiance_g,irradiance_b"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scene", metavar="SCENE", help=arguments.SCENE_HELP)
-    parser.add_argument("--cache", required=True, help="a trained cache")
+    light = parser.add_mutually_exclusive_group(required=True)
+    light.add_argument("--cache", help="a trained cache")
+    light.add_argument(
+        "--daylight-factor", action="store_true",
+        help="measure that, in per cent, with the CIE overcast sky in place of all emitters",
+    )  # fmt: skip
     parser.add_argument(
         "-o", "--output", type=Path, default=Path("illuminance.csv"), metavar="CSV",
         help="the table (default: %(default)s); the plan is a .png beside it",
@@ -46,65 +52,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--region", type=arguments.numbers(4), metavar="A0,B0,A1,B1",
-        help="two corners of the grid, on the other axes (default: all that has a floor below it)",
+        help="two corners of the grid, on the other axes (default: around all rooms)",
     )  # fmt: skip
     parser.add_argument(
-        "--efficacy", type=arguments.positive, default=EFFICACY,
-        help="lumens per watt (default: %(default)g; use 1 if lamps are given in cd/m²)",
+        "--efficacy", type=arguments.positive,
+        help="lux for a luminance of 1 (default: by the emitters; 1 if they are given in cd/m²)",
     )  # fmt: skip
     parser.add_argument(
         "--samples",
         type=arguments.integer_from(1, MOST_SPP),
-        default=4096,
-        help="per point (default: %(default)s)",
+        help="per point (default: until its standard error is 2%%)",
     )
     parser.add_argument("--seed", type=arguments.integer_from(0), default=0, help="of the samples")
     arguments.add_mitsuba_arguments(parser)
 
 
-def _lattice(
-    low: np.ndarray, high: np.ndarray, spacing: float, height: float, axis: int
-) -> np.ndarray:
-    """The centres of square cells that fill a rectangle."""
-    counts = np.maximum(np.rint((high - low) / spacing), 1)
-    if counts.prod() > MOST_POINTS:
-        raise NeuralRadiosityError(
-            f"The grid would have {counts.prod():.3g} points. Raise --spacing."
-        )
-    lines = (
-        m + spacing * (np.arange(n) - (n - 1) / 2)
-        for m, n in zip((low + high) / 2, counts, strict=True)
+def _open(args: argparse.Namespace, up: int) -> tuple[mi.Scene, SceneLight, GridBounds, Unit]:
+    """The scene, its light, the bounds of its cache, and the unit of a reading."""
+    scene = arguments.open_scene(args)
+    description = parse_scene(args.scene, dict(args.defines))
+    if args.daylight_factor:
+        put_under_overcast_sky(description, up)
+        scene = instantiate(description, args.scene)
+        snapshot = SceneSnapshot(scene)
+        solution = empty_solution(snapshot, scene.sensors())
+        return scene, SceneLight._of(snapshot, solution), solution.bounds, Unit(100, "per cent")
+    unit = Unit.of_efficacy(args.efficacy) if args.efficacy else lux_unit(description)
+    cache = RadianceCache.load(args.cache)
+    return scene, cache.bind(scene), cache.solution.bounds, unit
+
+
+def _summary(values: np.ndarray, errors: np.ndarray, indoors: np.ndarray, unit: Unit) -> str:
+    """Of the points that are indoors, if there are any."""
+    title = f"{len(values)} points"
+    if indoors.any():
+        title = f"{indoors.sum()} indoor points of {len(values)}"
+        values = values[indoors]
+        errors = errors[indoors]
+    largest = np.max(errors / (values + 1e-30))
+    return (
+        f"{title}: {values.min():.4g} to {values.max():.4g}, mean {values.mean():.4g} "
+        f"({unit.name}). The largest standard error is {largest:.1%}."
     )
-    return np.insert(np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2), axis, height, axis=1)
-
-
-def _above_a_floor(scene: mi.Scene, points: np.ndarray, axis: int) -> np.ndarray:
-    up = mi.Vector3f(np.eye(3)[axis].tolist())
-    start = mi.Point3f(columns(points)) + 1e-4 * float(np.ptp(points, axis=0).max()) * up
-    return points[np.array(scene.ray_test(mi.Ray3f(start, -up)))]
-
-
-def grid(args: argparse.Namespace, scene: mi.Scene, bounds: GridBounds) -> tuple[np.ndarray, float]:
-    """The points of a grid, and their spacing."""
-    axis = "xyz".index(args.up)
-    if args.region is not None:
-        low, high = np.sort(np.reshape(args.region, (2, 2)), axis=0)
-    else:
-        reach = bounds.radius[0] * np.abs(np.reshape(bounds.axes, (3, 3))).sum(axis=0)
-        low, high = (np.delete(np.ravel(bounds.center) + sign * reach, axis) for sign in (-1, 1))
-        step = (high - low).max() / 512
-        floor = _above_a_floor(scene, _lattice(low, high, step, args.height, axis), axis)
-        if not len(floor):
-            raise NeuralRadiosityError(
-                f"Nothing lies below {args.up} = {args.height:g}. Check --height and --up, "
-                "or give --region."
-            )
-        plan = np.delete(floor, axis, axis=1)
-        low = plan.min(axis=0) - step / 2
-        high = plan.max(axis=0) + step / 2
-    spacing = args.spacing or (high - low).max() / CELLS or 1.0
-    points = _lattice(low, high, spacing, args.height, axis)
-    return points if args.region else _above_a_floor(scene, points, axis), spacing
 
 
 def run(args: argparse.Namespace) -> None:
@@ -116,6 +105,8 @@ def run(args: argparse.Namespace) -> None:
         )
     for path in (args.output, plan):
         require_writable(path)
+    if args.daylight_factor and args.efficacy:
+        raise NeuralRadiosityError("A daylight factor is a ratio. Leave out --efficacy.")
     if args.points is not None:
         if args.spacing or args.region:
             raise NeuralRadiosityError(
@@ -127,24 +118,24 @@ def run(args: argparse.Namespace) -> None:
             )
         points, normals = read_sensors(args.points, np.eye(3)[axis])
         spacing = None
-    scene = arguments.open_scene(args)
-    cache = load_for_rendering(args.cache)
-    light = cache.bind(scene)
+    scene, light, bounds, unit = _open(args, axis)
     if args.points is None:
-        points, spacing = grid(args, scene, cache.solution.bounds)
+        plane = WorkPlane(scene, axis, args.height)
+        points, spacing = plane.grid(bounds, args.region, args.spacing)
         normals = np.tile(np.eye(3)[axis], (len(points), 1))
+        indoors = plane.is_indoors(points)
+    else:
+        indoors = np.zeros(len(points), bool)
 
-    irradiance = np.array(light.irradiance(points, normals, args.samples, args.seed)).T
-    lux = args.efficacy * irradiance @ LUMINANCE
+    colours, noise = light.irradiance_with_error(points, normals, args.samples, args.seed)
+    irradiance = np.array(colours).T
+    values = unit.factor * irradiance @ LUMINANCE
+    errors = unit.factor * np.array(noise)
+    table = np.c_[points, normals, irradiance, values, errors]
+    header = f"{COLUMNS},{'daylight_factor' if args.daylight_factor else 'lux'},standard_error"
+    formats = ["%.9g"] * 6 + ["%.6g"] * 5
     with replacing(args.output) as draft:
-        np.savetxt(
-            draft,
-            np.c_[points, normals, irradiance, lux],
-            ["%.9g"] * 6 + ["%.6g"] * 4,
-            ",",
-            header=COLUMNS,
-            comments="",
-        )
-    figures.illuminance_plan(plan, points, lux, axis, spacing, f"lux, at {args.efficacy:g} lm/W")
-    print(f"{len(lux)} points: {lux.min():.4g} to {lux.max():.4g} lux, mean {lux.mean():.4g}.")
+        np.savetxt(draft, table, formats, ",", header=header, comments="")
+    figures.illuminance_plan(plan, points, values, axis, spacing, unit.name)
+    print(_summary(values, errors, indoors, unit))
     print(f"Wrote {args.output} and {plan}.")

@@ -15,10 +15,10 @@ from tqdm import tqdm
 
 from neural_radiosity import NeuralRadiosityError, __version__
 
-from . import bake, compare, demo, flythrough, illuminance, info, render, train, view
+from . import bake, check, compare, demo, flythrough, illuminance, info, render, train, view
 
 PROGRAM = "neural-radiosity"
-COMMANDS = (demo, view, train, render, flythrough, illuminance, bake, compare, info)
+COMMANDS = (demo, view, train, render, flythrough, illuminance, bake, compare, info, check)
 
 
 class Parser(argparse.ArgumentParser):

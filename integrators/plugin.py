@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import abc
+import contextlib
 import numbers
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -20,7 +22,8 @@ from neural_radiosity.transport.samples import Samples
 
 from .camera.sample import sample_layers
 from .film.adaptive import Effort
-from .gradients.parameters import differentiator, warn_if_attached
+from .gradients.differentiator import Differentiator
+from .gradients.parameters import warn_if_attached
 from .options import Options, read_options
 from .provider import CacheProvider, Request
 from .renderer import (
@@ -182,18 +185,18 @@ def _plugin_class() -> type:
             width, height = sensor.film().crop_size()
             return Request(sensor, width * height * spp, can_use_cache(self._options, spp))
 
-        def _differentiator(self, scene: mi.Scene, sensor: mi.Sensor) -> Any:
-            request = Request(sensor, samples=0, can_use_cache=self._options.max_depth < 0)
+        @contextlib.contextmanager
+        def _differentiator(self, scene: mi.Scene, sensor: Sensor) -> Iterator[Differentiator]:
+            sensor = pick_sensor(scene, sensor)
+            request = Request(sensor, samples=0, can_use_cache=can_use_cache(self._options))
             with self._provider.provide(scene, request) as light:
-                return differentiator(light, sensor, self._options)
+                yield Differentiator(light, sensor, self._options)
 
         def render_forward(
             self, scene: mi.Scene, params: Any, sensor: Sensor = 0, seed: Seed = 0, spp: int = 0
         ) -> mi.TensorXf:
-            sensor = pick_sensor(scene, sensor)
-            return self._differentiator(scene, sensor).render_forward(
-                scene, params, sensor, seed, spp
-            )
+            with self._differentiator(scene, sensor) as differentiator:
+                return differentiator.forward(params, seed, spp)
 
         def render_backward(
             self,
@@ -204,10 +207,8 @@ def _plugin_class() -> type:
             seed: Seed = 0,
             spp: int = 0,
         ) -> None:
-            sensor = pick_sensor(scene, sensor)
-            self._differentiator(scene, sensor).render_backward(
-                scene, params, grad_in, sensor, seed, spp
-            )
+            with self._differentiator(scene, sensor) as differentiator:
+                differentiator.backward(params, grad_in, seed, spp)
 
         def aov_names(self) -> list[str]:
             self._is_wrapped = True

@@ -52,7 +52,7 @@ def warn_if_too_poor(error: float, spp: int) -> None:
         )
 
 
-def can_use_cache(options: Options, spp: int) -> bool:
+def can_use_cache(options: Options, spp: int = FEWEST_TO_FILTER) -> bool:
     """Whether a cache serves a frame. Under a ``max_depth``, ``auto`` needs its checks for that."""
     if options.max_depth < 0 or options.mode in ("lhs", "rhs"):
         return True

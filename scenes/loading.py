@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import mitsuba as mi
@@ -28,8 +30,8 @@ def bundled_scene(name: str) -> Path:
     return Path(__file__).with_name(f"{name}.xml")
 
 
-def load_scene(source: PathLike, defines: dict[str, str] | None = None) -> mi.Scene:
-    """Load an XML file, or a bundled scene by its name."""
+def scene_file(source: PathLike) -> Path:
+    """The XML file that ``source`` names, which may be a bundled scene."""
     path = Path(source)
     if not path.is_file() and str(source) in BUNDLED:
         path = bundled_scene(str(source))
@@ -38,6 +40,39 @@ def load_scene(source: PathLike, defines: dict[str, str] | None = None) -> mi.Sc
             f"There is no scene file '{source}'. Name a Mitsuba XML file, or a bundled scene: "
             f"{', '.join(BUNDLED)}."
         )
+    return path
+
+
+def parse_scene(source: PathLike, defines: dict[str, str]) -> mi.parser.ParserState:
+    """The objects of a scene that ``load_scene`` can load, as the file describes them."""
+    config = mi.parser.ParserConfig(mi.variant())
+    with _searching(scene_file(source).parent):
+        description = mi.parser.parse_file(config, str(scene_file(source)), **defines)
+    mi.parser.transform_all(config, description)
+    return description
+
+
+def instantiate(description: mi.parser.ParserState, source: PathLike) -> mi.Scene:
+    """The scene of a ``description`` from ``parse_scene``, which may have been changed."""
+    config = mi.parser.ParserConfig(mi.variant())
+    config.parallel = False
+    with spare_thread(), _searching(scene_file(source).parent):
+        return mi.parser.instantiate(config, description)
+
+
+@contextlib.contextmanager
+def _searching(folder: Path) -> Iterator[None]:
+    before = mi.FileResolver(mi.file_resolver())
+    mi.file_resolver().prepend(str(folder.absolute()))
+    try:
+        yield
+    finally:
+        mi.set_file_resolver(before)
+
+
+def load_scene(source: PathLike, defines: dict[str, str] | None = None) -> mi.Scene:
+    """Load an XML file, or a bundled scene by its name."""
+    path = scene_file(source)
     try:
         with spare_thread():
             # On two cores, Mitsuba's parallel loader now and then waits for ever on a texture.

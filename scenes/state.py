@@ -8,7 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.internals import MESH_PARAMETERS, variable_indices
+from neural_radiosity.base.internals import is_mesh_geometry, variable_indices
 
 from .fingerprint.probes import Prober
 from .graph import Node, as_array
@@ -106,5 +106,5 @@ class SceneState:
 def is_geometry(source: mi.Object, name: str) -> bool:
     """Whether a parameter says where a shape or a light is. A mesh's others are its attributes."""
     if isinstance(source, mi.Shape):
-        return not source.is_mesh() or name in MESH_PARAMETERS
+        return not source.is_mesh() or is_mesh_geometry(source, name)
     return isinstance(source, mi.Emitter) and name in PLACEMENT

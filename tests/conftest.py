@@ -1,14 +1,16 @@
 import gc
 import os
+import shutil
+from dataclasses import replace
 
 import drjit as dr
 import mitsuba as mi
 import pytest
-from helpers import VARIANT, room, train
+from helpers import DATA, VARIANT, room
 from hypothesis import settings
 
-from neural_radiosity import RadianceCache
-from neural_radiosity.film import frame
+from neural_radiosity import RadianceCache, budget
+from neural_radiosity.camera.modes import MODES
 from neural_radiosity.train import Trainer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -42,16 +44,19 @@ def variant():
 @pytest.fixture
 def uncorrected(monkeypatch):
     """Frames show the cache as it is. Their correction would hide its faults."""
-    monkeypatch.setattr(frame, "FEWEST_TO_CHECK", 2**30)
+    monkeypatch.setitem(MODES, "auto", replace(MODES["auto"], checked=False))
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
+def never_pays(monkeypatch):
+    """Without a budget or a cache, frames are traced, however slow the machine is."""
+    monkeypatch.setattr(budget, "BREAK_EVEN", float("inf"))
+
+
+@pytest.fixture
 def room_cache_file(tmp_path_factory):
-    """A well trained cache of ``room()``."""
-    mi.set_variant(VARIANT)
-    path = tmp_path_factory.mktemp("cache") / "room.npz"
-    train(mi.load_dict(room())).save(path)
-    return path
+    """A copy of the stored result of ``train(mi.load_dict(room()))``."""
+    return shutil.copy(DATA / "room.npz", tmp_path_factory.mktemp("cache") / "room.npz")
 
 
 @pytest.fixture

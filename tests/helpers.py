@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import drjit as dr
 import mitsuba as mi
@@ -14,6 +15,7 @@ from neural_radiosity.train import Trainer
 VARIANT = os.environ.get("NEURAL_RADIOSITY_TEST_VARIANT", "llvm_ad_rgb")
 QUICK = {"batch_size": 1024, "log2_table_size": 13}
 SIZE = 24
+DATA = Path(__file__).parent / "data"
 
 
 def place(at=(0, 0, 0), scale=1, turn=None):
@@ -84,6 +86,22 @@ def lit_through_glass():
     return description
 
 
+def murky_water(surface=None):
+    """A spot shines into water that scatters forwards. Its surface hardly bends the light."""
+    surface = surface or {"type": "dielectric", "int_ior": 1.001, "ext_ior": 1.0}
+    down = ((1, 0, 0), 90)
+    spot = {"type": "spot", "to_world": place((0, 3, 0), turn=down), "intensity": rgb(30)}
+    water = {"type": "homogeneous", "sigma_t": 0.6, "phase": {"type": "hg", "g": 0.3}}
+    water = mi.load_dict(water)
+    tank = {"type": "cube", "to_world": place((0, 0.5, 0), (1.9, 0.6, 1.9)), "interior": water}
+    return room(
+        lamp=spot | {"cutoff_angle": 15},
+        wall=None,
+        ball=tank | {"bsdf": surface},
+        sensor=camera((0, 0.6, 1.7), (0, 0.4, 0), medium=water),
+    )
+
+
 MASK = {"type": "mask", "opacity": 0.4, "bsdf": diffuse(0.5)}
 
 
@@ -124,8 +142,10 @@ def train(scene, steps=300, **settings):
     return Trainer(scene, steps=steps, **(QUICK | settings)).run(progress=False)
 
 
-def render(scene, cache, spp=64, mode="auto", hide_emitters=False, **others):
-    integrator = NeuralRadiosityIntegrator(cache, mode=mode, hide_emitters=hide_emitters)
+def render(scene, cache, spp=64, mode="auto", hide_emitters=False, max_depth=-1, **others):
+    integrator = NeuralRadiosityIntegrator(
+        cache, mode=mode, hide_emitters=hide_emitters, max_depth=max_depth
+    )
     return np.array(mi.render(scene, integrator=integrator, spp=spp, **others))
 
 
@@ -134,8 +154,8 @@ def path_traced(scene, spp=512, hide_emitters=False, **others):
     return np.array(mi.render(scene, integrator=integrator, spp=spp, **others))
 
 
-def traced_by(kind, scene, spp, **others):
-    integrator = mi.load_dict({"type": kind, "max_depth": -1})
+def traced_by(kind, scene, spp, max_depth=-1, **others):
+    integrator = mi.load_dict({"type": kind, "max_depth": max_depth})
     return np.array(mi.render(scene, integrator=integrator, spp=spp, **others))
 
 

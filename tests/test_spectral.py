@@ -104,6 +104,8 @@ def test_all_modes_with_measured_metal_under_narrow_lines_and_in_the_file(tmp_pa
     cache, truth = RadianceCache.load(tmp_path / "lines.npz"), path_traced(scene, 8192)
     for mode, tolerance in (("auto", 0.05), ("lhs", 0.1), ("rhs", 0.1), ("unbiased", 0.05)):
         assert_colours_agree(render(scene, cache, 512, mode), truth, tolerance)
+    shallow = render(scene, cache, 512, max_depth=5)
+    assert_colours_agree(shallow, traced_by("path", scene, 4096, max_depth=5), 0.05)
 
 
 @pytest.mark.trains
@@ -173,8 +175,14 @@ def test_films_and_sensors_see_beyond_the_visible_range():
         )
 
 
+def test_each_sensor_of_a_batch_has_its_own_response_curve(never_pays):
+    batch = {"type": "batch", "film": film(width=48)}
+    batch |= {"blue": camera(srf=band(430, 480)), "red": camera(srf=band(600, 660))}
+    scene = mi.load_dict(room(sensor=batch))
+    assert_colours_agree(render(scene, None, 256), path_traced(scene), 0.05)
+
+
 @pytest.mark.trains
-@pytest.mark.slow
 def test_caustics_of_tinted_glass_agree_with_ptracer():
     description = lit_through_glass()
     description["ball"] = {k: v for k, v in description["ball"].items() if k != "interior"}
@@ -190,7 +198,6 @@ def test_caustics_of_tinted_glass_agree_with_ptracer():
 
 
 @pytest.mark.trains
-@pytest.mark.slow
 def test_coloured_fog_agrees_with_volpath():
     description = room()
     medium = {"type": "homogeneous", "albedo": rgb(0.9, 0.6, 0.3), "sigma_t": rgb(0.3, 0.6, 0.9)}
@@ -287,7 +294,6 @@ def test_the_spectral_fixture_opens_renders_and_resumes():
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
-@pytest.mark.slow
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scene = ["cornell-box", "-m", SPECTRAL, "-D", "resx=16", "-D", "resy=16"]
@@ -305,7 +311,6 @@ def test_the_commands_run(tmp_path, monkeypatch):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
-@pytest.mark.slow
 def test_the_example_s_paints_match_under_one_lamp_only(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["metamers.py", "60"])

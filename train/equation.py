@@ -71,7 +71,9 @@ def radiance_reader(solution: Solution, estimator: Estimator) -> Radiance:
     return read
 
 
-def _one_collision_deeper(context: SceneContext, incident: Incident, samples: Samples) -> Incident:
+def _one_collision_deeper(
+    context: SceneContext, solution: Solution, incident: Incident, samples: Samples
+) -> Incident:
     """Trace on from collisions, instead of reading the cache there.
 
     In a dense medium one collision moves light a tiny way, and a tiny error of the network at each
@@ -80,7 +82,10 @@ def _one_collision_deeper(context: SceneContext, incident: Incident, samples: Sa
     points = Points.found_by(context, incident, samples.key)
     points.active &= incident.query.in_medium
     rhs = points.scatter(context, samples)
-    emission = incident.emission + incident.weight * rhs.value(mi.Spectrum(0)).total()
+    scattered = rhs.value(mi.Spectrum(0)).total()
+    if solution.photon_map is not None and context.features.photons_in_media:
+        scattered += solution.photon_map.radiance(solution.channels, incident.query, points.active)
+    emission = incident.emission + incident.weight * scattered
     weight = incident.weight * rhs.throughput()
     deeper = replace(rhs.incident, emission=emission, weight=weight, caustic=incident.caustic)
     return dr.select(points.active, deeper, incident)
@@ -131,7 +136,7 @@ def estimate_rhs(
         rhs = sample_rhs(context, points.vertices(guide), lane // estimator.samples, samples)
         for level in range(1, estimator.depth):
             deeper = samples.fork(~level % 2**32)
-            rhs.incident = _one_collision_deeper(context, rhs.incident, deeper)
+            rhs.incident = _one_collision_deeper(context, solution, rhs.incident, deeper)
     cached = radiance(rhs.incident.query, rhs.incident.found())
 
     # A weight that is not finite would reach the gradient, even where its value is masked.

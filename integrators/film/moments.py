@@ -15,8 +15,7 @@ from .camera_samples import CameraSamples
 ALPHA = 1
 GBUFFER = 2
 VISIBLE = 6
-CUBES = 10  # of the lengths of the traced layer's samples
-LAYERS = 11
+LAYERS = 10
 LAYER = 7  # rows for each textured layer
 
 
@@ -51,7 +50,6 @@ class PixelMoments:
         light = samples.light
         rows = [dr.select(light.opaque, 1.0, 0.0), *light.gbuffer.normal, light.gbuffer.distance]
         rows += moments(light.visible())
-        rows += [dr.norm(light.traced.radiance) ** 3]
         for layer in light.textured():
             rows += [*moments(layer.radiance), *layer.albedo]
         return PixelMoments([mi.Float(samples.layout.sample_counts()), *samples.layout.sums(rows)])
@@ -89,12 +87,6 @@ class PixelMoments:
     def cached(self) -> Moments:
         """The network's part of that."""
         return self._layer(LAYERS)
-
-    def traced_count(self) -> mi.Float:
-        """The effective number of samples that carry the traced light: 1 if one stands out."""
-        squares = self.rows[LAYERS + LAYER + 3]
-        count = squares * dr.square(squares / self.rows[CUBES])
-        return dr.select(dr.isfinite(count), count, 1)
 
     def noisy(self) -> list[Moments]:
         """The traced layer, and that of media if there are any."""

@@ -67,12 +67,9 @@ def reconstruct(
 
     colour = visible
     count = dr.maximum(moments.count, 1)
-    stratified = moments.traced_count(), count
-    layers = zip(noisy, moments.noisy(), SHARPNESS, stratified, strict=False)
-    for picture, layer, sharpness, most in layers:
+    for picture, layer, sharpness in zip(noisy, moments.noisy(), SHARPNESS, strict=False):
         estimate = Estimate(picture, rfilter.convolved(raster, layer.variance / count))
         estimate, highlights, fireflies = separate_outliers(raster, estimate, limit)
-        estimate = estimate.stratified(most)
         stops = EdgeStops.of(gbuffer, shading, sharpness)
         albedo = rfilter.convolved(raster, layer.albedo)
         smooth = denoise(raster, estimate, albedo, stops, rfilter.footprint, fireflies)

@@ -6,14 +6,10 @@ Each vertex adds the derivative of what it emits and scatters, as in radiative b
 
 from __future__ import annotations
 
-import operator
-from dataclasses import dataclass
-from functools import reduce
-
 import drjit as dr
 import mitsuba as mi
 
-from neural_radiosity.base.arrays import lanes, masked, where
+from neural_radiosity.base.arrays import lanes, where
 from neural_radiosity.camera.path_tracer import first_hit
 from neural_radiosity.transport.bounce import (
     MOST_BOUNCES,
@@ -24,6 +20,7 @@ from neural_radiosity.transport.bounce import (
 )
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.collisions import transmittance
+from neural_radiosity.transport.media.surroundings import MOST_CROSSINGS
 from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.scatter import Scatterer, render_guide
 from neural_radiosity.transport.sharp_part import vertex_query
@@ -31,35 +28,12 @@ from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.specular import specular_chain
 from neural_radiosity.transport.surface import has_lobe, only_lobes
 
-# In a channel with a lower albedo, the cache's relative error is too large to divide by it.
-DARKEST_ALBEDO = 0.15
+from .lobes import AttachedObjects, among, delta_weight, propagate, relative
+
 ROULETTE_DEPTH = 2  # early, since the cache supplies the light of all later bounces
 LOBE_TRIES = 3  # these always find a delta lobe that has a third of the BSDF's samples
 CHAIN = 2**16  # the salt of a specular chain's samples, which no depth reaches
 PACKET = 16  # lanes of a SIMD packet
-
-
-@dataclass(frozen=True)
-class AttachedObjects:
-    """The objects with parameters that are being differentiated."""
-
-    lambertian: tuple[mi.BSDF, ...]
-    some_dark: bool  # whether one of those may have an albedo below DARKEST_ALBEDO
-    other_materials: tuple[mi.BSDF, ...]
-    masks: tuple[mi.BSDF, ...]  # those of them that are or hold a ``mask``
-    blends: tuple[mi.BSDF, ...]  # the same for ``blendbsdf``
-    lights: bool
-
-
-def _among(si: mi.SurfaceInteraction3f, materials: tuple[mi.BSDF, ...]) -> mi.Bool:
-    matches = (si.bsdf() == mi.BSDFPtr(each) for each in materials)
-    return reduce(operator.or_, matches, mi.Bool(False))
-
-
-def _relative(value: mi.Spectrum) -> mi.Spectrum:
-    """One, with the derivative of the logarithm."""
-    held = dr.detach(value)
-    return value * masked(dr.rcp(held), held > 0)
 
 
 def _weight(si: mi.SurfaceInteraction3f, bounce: Bounce, active: mi.Bool) -> mi.Spectrum:
@@ -89,21 +63,30 @@ def _delta_lobe_sample(
     return chosen, count / LOBE_TRIES
 
 
-def _delta_weight(
-    si: mi.SurfaceInteraction3f, attached: AttachedObjects, sample: tuple, active: mi.Bool
+@dr.syntax
+def _differentiate_shadow(
+    context: SceneContext,
+    si: mi.SurfaceInteraction3f,
+    emitter_sample: mi.Point2f,
+    light: mi.Spectrum,
+    adjoint: mi.Spectrum | None,
 ) -> mi.Spectrum:
-    """The same for delta lobes, which only sampling evaluates: its weight times its probability."""
-    delta = mi.BSDFFlags.Delta
-    drawn, weight = si.bsdf().sample(only_lobes(delta), si, *sample, active)
-    # The weight of a mask already holds the derivative of its probability.
-    pdf = dr.select(_among(si, attached.masks), 1, _relative(mi.Spectrum(drawn.pdf)))
-    active = active & mi.has_flag(drawn.sampled_type, delta)
-    if attached.blends:
-        # For ``path``, a blend mixes its other BSDF into a delta lobe's weight. So does this.
-        blend = _among(si, attached.blends) & active
-        whole, mixed = si.bsdf().sample(mi.BSDFContext(), si, *sample, blend)
-        weight = dr.select(blend, mixed & mi.has_flag(whole.sampled_type, delta), weight)
-    return (weight * pdf) & active
+    """``propagate`` for what the shadow ray passed, which brought ``light`` to the pixel."""
+    active = dr.max(light) > 0
+    target = context.scene.sample_emitter_direction(si, emitter_sample, False, active)[0].p
+    ray = si.spawn_ray_to(target)
+    crossings = mi.UInt32(0)
+    derivative = mi.Spectrum(0)
+
+    while dr.hint(active, label="shadow derivative", exclude=[context, si, target, light, adjoint]):
+        surface = context.scene.ray_intersect(ray)
+        crossings += 1
+        active = surface.is_valid() & (crossings < MOST_CROSSINGS)
+        with dr.resume_grad():
+            passed = surface.bsdf().eval_null_transmission(surface, active)
+            derivative += propagate((light * relative(passed)) & active, adjoint)
+        ray = surface.spawn_ray_to(target)
+    return derivative
 
 
 def _incident(
@@ -131,7 +114,8 @@ def differentiate(
     """Σ β (∂E + ∂f L_i) over a path's vertices. With an ``adjoint``, backpropagate that instead."""
     active = mi.Bool(True)
     ray, _ = first_hit(context.scene, ray, active, hide_emitters)
-    with_delta = any(each.flags() & mi.BSDFFlags.Delta for each in attached.other_materials)
+    with_delta = attached.have_lobe(mi.BSDFFlags.Delta)
+    with_shadows = attached.have_lobe(mi.BSDFFlags.Null) and context.features.transparent_shadows
     traces_lights = context.architecture.traces_lights()
     # Neighbours share their roulette, so that the lanes of a SIMD packet end together.
     lane = lanes(dr.width(ray))
@@ -158,11 +142,8 @@ def differentiate(
         query = vertex_query(context, si, smooth)
 
         # ---------------------- The light that its BSDF scatters ------------------
-        # A Lambertian surface scatters in proportion to its albedo, so the cache has the answer.
-        lambertian = _among(si, attached.lambertian)
-        dark = lambertian & (dr.min(query.albedo) < DARKEST_ALBEDO) & attached.some_dark
-        known = lambertian & ~dark
-        sampled = dark | _among(si, attached.other_materials)
+        known = attached.is_known(si, query.albedo)
+        sampled = among(si, attached.lambertian + attached.other_materials) & ~known
         guide = render_guide(solution, si, query, smooth)
         scatterer = Scatterer(context, si, guide, medium=bounce.medium, with_transmission=True)
         sample = vertex_samples.line(Dimension.LOBE), vertex_samples.square(Dimension.DIRECTION)
@@ -179,23 +160,23 @@ def differentiate(
             mirrored = share * _incident(
                 context, solution, specular, vertex_samples.fork(0), share > 0
             )
-        lit = smooth & (sampled | attached.lights | (known & traces_lights))
+        lit = smooth & (sampled | attached.lights | with_shadows | (known & traces_lights))
 
         # ------------------------------ Differentiation ---------------------------
+        emitter_sample = vertex_samples.square(Dimension.EMITTER)
         with dr.resume_grad():
             light = emitted(context, si, bounce) & (si.is_valid() | sky_shown)
-            direct = scatterer.direct_light(vertex_samples.square(Dimension.EMITTER), lit)
+            direct = scatterer.direct_light(emitter_sample, lit)
             light += direct.total() + _weight(si, onward, found) * incident
             albedo = si.bsdf().eval_diffuse_reflectance(si, known)
             indirect = cached.network.smooth + cached.caustic - dr.detach(direct.smooth)
-            light += _relative(albedo) * indirect
+            light += relative(albedo) * indirect
             if dr.hint(with_delta, mode="scalar"):
-                light += _delta_weight(si, attached, (lobe, sample[1]), share > 0) * mirrored
-            light = (throughput * light) & dr.all(dr.isfinite(dr.detach(light)))
-            if dr.hint(adjoint is None, mode="scalar"):
-                derivative += dr.forward_to(light, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
-            else:
-                dr.backward_from(adjoint * light, flags=dr.ADFlag.Default | dr.ADFlag.AllowNoGrad)
+                light += delta_weight(si, attached, (lobe, sample[1]), share > 0) * mirrored
+            derivative += propagate(throughput * light, adjoint)
+        if dr.hint(with_shadows, mode="scalar"):
+            shaded = throughput * dr.detach(direct.total())
+            derivative += _differentiate_shadow(context, si, emitter_sample, shaded, adjoint)
 
         # ------------------------------ Russian roulette --------------------------
         bounce = onward

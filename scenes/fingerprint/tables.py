@@ -14,7 +14,7 @@ from functools import partial
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.internals import MESH_PARAMETERS, is_flipped, referred_name
+from neural_radiosity.base.internals import is_flipped, is_mesh_geometry, referred_name
 from neural_radiosity.scenes.graph import SENSOR_MEDIUM, Node, distant_and_point_lights, shape_nodes
 
 from .digests import SIZE, array_digest, mesh_digest, tag
@@ -83,7 +83,10 @@ class _Digester:
                 digest = digest + tag(name) * self.parameters(child)
             elif isinstance(child.object, mi.Medium):
                 digest = digest + tag(name) * self.whole(child)
-        return digest + self.own(shape, MESH_PARAMETERS) if shape.object.is_mesh() else digest
+        if not shape.object.is_mesh():
+            return digest
+        geometry = tuple(name for name in shape.values if is_mesh_geometry(shape.object, name))
+        return digest + self.own(shape, geometry)
 
     def form(self, node: Node) -> np.ndarray:
         """The geometry of a shape that is no mesh."""

@@ -7,15 +7,30 @@ import mitsuba as mi
 import numpy as np
 import pygltflib
 import pytest
-from helpers import MASK, assert_agrees, diffuse, film, place, render, rgb, room, train
+from helpers import (
+    MASK,
+    area,
+    assert_agrees,
+    camera,
+    diffuse,
+    film,
+    path_traced,
+    place,
+    render,
+    rgb,
+    room,
+    train,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
 from neural_radiosity import NeuralRadiosityWarning
 from neural_radiosity.bake import refinement
 from neural_radiosity.bake.baker import bake
-from neural_radiosity.bake.materials import CLAMP, MIRROR, REPEAT, material_of
+from neural_radiosity.bake.gltf import Writer
+from neural_radiosity.bake.materials import material_of
 from neural_radiosity.bake.tessellation import NORMAL, POSITION, UV, tessellate
+from neural_radiosity.bake.textures import CLAMP, MIRROR, REPEAT
 from neural_radiosity.base.images import from_display
 from neural_radiosity.scenes.graph import read_graph, shape_nodes
 from neural_radiosity.scenes.snapshot import SceneSnapshot
@@ -70,7 +85,7 @@ def drawn(file, sensor, spp=16):
         colour = (array(file, attributes.COLOR_0)[corners, :3] * weights).sum(axis=1)
         if (texture := material.pbrMetallicRoughness.baseColorTexture) is not None:
             encoded = data(file, file.images[file.textures[texture.index].source].bufferView)
-            texels = from_display(plt.imread(io.BytesIO(encoded), "jpeg") / 255)
+            texels = from_display(plt.imread(io.BytesIO(encoded), "png")[..., :3])
             s, t = ((array(file, attributes.TEXCOORD_0)[corners] * weights).sum(axis=1) % 1).T
             colour *= texels[(t * len(texels)).astype(int), (s * texels.shape[1]).astype(int)]
         image[nearer], depth[nearer] = colour, np.array(hit.t)[nearer]
@@ -146,6 +161,72 @@ def test_a_texture_keeps_its_texels_and_its_wrapping(name, code):
     found = material_of(node).texture
     assert np.allclose(found.texels, np.dstack([texels, np.full((4, 6), 0.4)]), atol=1e-5)
     assert found.wrap == code
+
+
+def material_with(bsdf, back=False, **others):
+    shape = {"type": "rectangle", "bsdf": bsdf, **others}
+    (node,) = shape_nodes(read_graph(mi.load_dict({"type": "scene", "shape": shape})))
+    return material_of(node, back)
+
+
+def test_materials_are_told_by_what_their_bsdf_does():
+    holes = {"type": "checkerboard", "color0": 0.0, "color1": 1.0}
+    grille = material_with(MASK | {"opacity": holes, "bsdf": {"type": "conductor"}})
+    assert (grille.kind, grille.texture.texels[..., 3].mean()) == ("mirror", 0.5)
+    assert grille.colour == pytest.approx((1, 1, 1))
+    backed = {"type": "twosided", "front": {"type": "conductor"}, "back": diffuse(0.5)}
+    assert [material_with(backed, back).kind for back in (False, True)] == ["mirror", "baked"]
+    assert material_with({"type": "thindielectric"}).kind == "glass"
+    green = material_with({"type": "dielectric", "specular_transmittance": rgb(0.2, 0.9, 0.2)})
+    assert green.colour == pytest.approx((0.2, 0.9, 0.2), abs=0.01)
+    lamp = material_with({"type": "null"}, emitter={"type": "area"})
+    assert (lamp.kind, lamp.hides_from_behind) == ("baked", False)
+
+
+def test_a_palette_is_kept_exactly_and_an_outline_keeps_its_own_tiling():
+    palette = np.float32(np.eye(3)[np.random.default_rng(0).integers(3, size=(8, 8))])
+    texture = {"type": "bitmap", "bitmap": mi.Bitmap(palette), "filter_type": "nearest"}
+    card = {"type": "diffuse", "reflectance": texture}
+    writer = Writer(up=np.array([0, 1, 0]))
+    writer.add_texture(material_with(card).texture, 1)
+    assert writer.file.samplers[0].magFilter == pygltflib.NEAREST
+    assert np.allclose(plt.imread(io.BytesIO(writer.blob)), palette)
+
+    texture["to_uv"] = mi.ScalarTransform3f().scale(4)
+    half = {"type": "bitmap", "bitmap": mi.Bitmap(np.float32([[1, 0], [1, 0]])), "raw": True}
+    rug = material_with(MASK | {"opacity": half | {"filter_type": "nearest"}, "bsdf": card})
+    assert np.array_equal(rug.texture.to_uv, np.eye(3))
+    assert np.array_equal(rug.texture.texels[0, :, 3], np.repeat([1, 0], 16))
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("ignore:The")
+def test_sunlit_wood_brass_and_paper_and_a_veil_in_a_scene_whose_z_is_up(tmp_path):
+    wood = {"type": "roughplastic", "diffuse_reflectance": rgb(0.3, 0.15, 0.08), "nonlinear": True}
+    brass = {"type": "principled", "metallic": 1.0, "roughness": 0.6}
+    paper = {"type": "principledthin", "diff_trans": 2.0, "roughness": 0.6}
+    panels = {"wood": (wood, 1), "brass": (brass, 1), "paper": (paper, -1), "veil": (MASK, 1)}
+    view = mi.ScalarTransform4f().look_at((0, -40, 0), (0, 0, 0), (0, 0, 1))
+    description = {
+        "type": "scene",
+        "sensor": camera(to_world=view, fov=4, near_clip=1.5, film=film(32, height=4)),
+        "front": {"type": "directional", "direction": (0, 1, -1), "irradiance": rgb(2)},
+        "behind": {"type": "directional", "direction": (0, -1, -1), "irradiance": rgb(2)},
+        "window": {"type": "rectangle", "emitter": area(16)},
+    }
+    for index, (name, (bsdf, facing)) in enumerate(panels.items()):
+        pose = place((0.7 * index - 1.05, 0, 0), 0.35, ((1, 0, 0), 90 * facing))
+        description[name] = {"type": "rectangle", "to_world": pose, "bsdf": bsdf}
+    description["window"]["to_world"] = place((1.05, 0.02, 0), 0.3, ((1, 0, 0), 90))
+    scene = mi.load_dict(description)
+    file = baked(scene, train(scene, 100), tmp_path / "a.glb")
+    image = drawn(file, scene.sensors()[0])
+    truth = np.minimum(path_traced(scene), 1)
+    assert image[:, 4::8] == pytest.approx(truth[:, 4::8], rel=0.12)
+    assert np.reshape(file.nodes[0].matrix, (4, 4)).T[:3, :3] @ (0, 0, 1) == pytest.approx(
+        (0, 1, 0)
+    )
+    assert file.cameras[0].perspective.znear == 1.5
 
 
 @pytest.mark.trains

@@ -67,8 +67,12 @@ def test_a_change_of_variant_is_announced():
 
 
 def test_objects_list_their_members():
-    values, objects = internals.member_reader()(mi.load_dict({"type": "cube"}))
-    assert set(values) - {"silhouette_sampling_weight"} <= set(internals.MESH_PARAMETERS)
+    mesh = mi.load_dict({"type": "cube"})
+    values, objects = internals.member_reader()(mesh)
+    mesh.add_attribute("vertex_colour", 1, [0.0] * mesh.vertex_count())
+    names = set(internals.member_reader()(mesh)[0])
+    others = {name for name in names if not internals.is_mesh_geometry(mesh, name)}
+    assert others - {"silhouette_sampling_weight"} == {"vertex_colour"}
     assert len(values["vertex_positions"]) == 72
     assert [name for name, _ in objects] == ["bsdf"]
 

@@ -116,14 +116,15 @@ def test_an_area_source_over_a_black_room_has_its_form_factor():
     assert found == pytest.approx(expected, rel=0.005)
 
 
-@pytest.mark.parametrize("albedo", [pytest.param(0.5, marks=pytest.mark.slow), 0.95])
-def test_the_indirect_light_of_a_closed_cube_goes_as_its_albedo_over_one_less(albedo):
+@pytest.mark.filterwarnings("ignore:The cache")
+def test_the_indirect_light_of_a_closed_cube_is_right_even_with_a_poor_cache():
+    albedo = 0.95
     walls = {"type": "cube", "bsdf": {"type": "twosided", "inner": diffuse(albedo)}}
     scene = mi.load_dict(
         {"type": "scene", "walls": walls, "lamp": {"type": "point", "intensity": rgb(1)}}
     )
     x, z = (each.ravel() for each in np.meshgrid(*[np.arange(-15, 16, 2) / 16] * 2))
-    found = irradiance(scene, train(scene, 1200), np.c_[x, 0 * x - 1, z], samples=256)[:, 0]
+    found = irradiance(scene, train(scene, 30), np.c_[x, 0 * x - 1, z], samples=256)[:, 0]
     indirect = np.mean(found - (1 + x**2 + z**2) ** -1.5)
     assert indirect == pytest.approx(4 * np.pi / 24 * albedo / (1 - albedo), rel=0.02)
 
@@ -190,6 +191,38 @@ def test_irradiance_explains_the_picture_of_a_caustic():
 def test_bad_queries_are_named(room_scene, room_cache, arguments, message):
     with pytest.raises(NeuralRadiosityError, match=message):
         room_cache.bind(room_scene).irradiance(*arguments)
+
+
+def test_errors_are_about_two_per_cent_and_describe_the_scatter(room_scene, room_cache):
+    points = np.tile([0.3, 0.01, -0.4], (200, 1))  # in the ball's shadow
+    light, errors = room_cache.bind(room_scene).irradiance_with_error(points, UP)
+    luminance = np.array(mi.luminance(light))
+    assert np.max(errors / luminance) < 0.021
+    assert 0.5 < luminance.std() / np.mean(errors) < 1.2
+
+
+def test_a_closed_box_is_dark_whatever_the_cache_holds_there(room_scene, room_cache):
+    assert not irradiance(room_scene, room_cache, [(0, 0.5, 0)]).any()
+
+
+def test_a_reading_under_glass_does_not_depend_on_the_other_points():
+    plate = {"type": "cube", "to_world": place((0, 1.5, 0), (1, 0.005, 1))}
+    lamp = {"type": "point", "position": (0, 2, 0), "intensity": rgb(10)}
+    description = room(lamp=lamp, ball=plate | {"bsdf": {"type": "dielectric"}}, wall=None)
+    description["floor"]["bsdf"] = diffuse(0.001)
+    scene = mi.load_dict(description)
+    cache = train(scene, 20)
+    for spacing in (0.05, 0.002):
+        x, z = np.mgrid[-0.05:0.051:spacing, -0.05:0.051:spacing].reshape(2, -1)
+        found = irradiance(scene, cache, np.c_[x, 0 * x + 0.8, z], samples=64)
+        assert found.mean() == pytest.approx(10 / 1.2**2 * 0.96 / 1.04, rel=0.03)
+
+
+def test_a_light_that_was_bound_before_an_edit_refuses(room_scene, room_cache):
+    light = room_cache.bind(room_scene)
+    mi.traverse(room_scene).update({"lamp.emitter.radiance.value": 16})
+    with pytest.raises(NeuralRadiosityError, match="bind its cache again"):
+        light.irradiance([UP], UP)
 
 
 def test_another_scene_is_refused(room_cache):

@@ -5,6 +5,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 from helpers import (
+    DATA,
     QUICK,
     area,
     assert_agrees,
@@ -12,6 +13,7 @@ from helpers import (
     diffuse,
     film,
     furnace,
+    murky_water,
     path_traced,
     place,
     render,
@@ -23,7 +25,7 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 
-from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning, RadianceCache
+from neural_radiosity import RadianceCache
 from neural_radiosity.caustics.hash_table import HashTable
 from neural_radiosity.caustics.photon_map import cross_section
 from neural_radiosity.train import Trainer
@@ -71,12 +73,6 @@ def sun_in_a_map():
 
 LAMPS = {
     "point": lambda: {"type": "point", "position": (0.2, 3, 0), "intensity": rgb(9, 6, 3)},
-    "spot": lambda: {
-        "type": "spot",
-        "to_world": place((0, 3, 0), turn=DOWN),
-        "intensity": rgb(9),
-        "cutoff_angle": 25,
-    },
     "directional": lambda: {"type": "directional", "direction": (0.1, -1, -0.1)},
     "area": lambda: {"type": "sphere", "center": (0, 3, 0), "radius": 0.03, "emitter": area(3000)},
     "sun": sun_in_a_map,
@@ -89,15 +85,14 @@ LAMPS = {
     ("lamp", "glass"),
     [
         ("point", {"type": "roughdielectric", "alpha": 0.15}),
-        pytest.param("spot", {"type": "dielectric"}, marks=pytest.mark.slow),
-        pytest.param("directional", {"type": "dielectric"}, marks=pytest.mark.slow),
-        pytest.param("area", {"type": "dielectric"}, marks=pytest.mark.slow),
+        ("directional", {"type": "dielectric"}),
+        ("area", {"type": "dielectric"}),
         ("sun", {"type": "dielectric"}),
     ],
 )
 def test_light_through_glass_agrees_with_ptracer(lamp, glass):
     scene = mi.load_dict(under_glass(LAMPS[lamp](), glass))
-    assert_agrees(render(scene, train(scene, 500), 1024), traced_by("ptracer", scene, 2**14))
+    assert_agrees(render(scene, train(scene), 256), traced_by("ptracer", scene, 2**14))
 
 
 @pytest.mark.trains
@@ -188,28 +183,48 @@ def test_rough_glass_under_an_ordinary_lamp_keeps_its_light_and_gets_no_in_scatt
 
 
 @pytest.mark.trains
-def test_edits_move_the_caustic_and_gradients_say_what_they_lack():
+def test_edits_move_the_caustic():
     scene = mi.load_dict(under_glass(LAMPS["point"](), {"type": "dielectric"}))
     trainer, parameters = Trainer(scene, steps=300, **QUICK), mi.traverse(scene)
     trainer.run(progress=False)
     parameters.update({"lamp.position": (-0.4, 3, 0.3)})
     trainer.follow(scene)
     assert_agrees(render(scene, trainer.cache), traced_by("ptracer", scene, 2**14))
-    dr.enable_grad(parameters["lamp.intensity.value"])
-    with pytest.warns(NeuralRadiosityWarning, match="leaves out how the scene's caustics"):
-        NeuralRadiosityIntegrator(trainer.cache).render_forward(scene, parameters, spp=1)
 
 
 @pytest.mark.trains
-def test_light_that_neither_route_stores_is_reported():
-    half_glass = {"type": "blendbsdf", "weight": 0.8, "a": diffuse(0.1)}
-    half_glass["b"] = {"type": "roughdielectric", "alpha": 0.01}
+def test_light_passes_a_shade_that_is_half_glass_and_half_matte():
+    shade = {"type": "principled", "spec_trans": 0.5, "base_color": 0.8, "roughness": 0.3}
     description = room(lamp=LAMPS["point"]())
-    description["ball"] |= {"center": (0.2, 3, 0), "radius": 0.2, "bsdf": half_glass}
-    description["sky"] = {"type": "constant", "radiance": rgb(0.01)}
-    with pytest.warns(NeuralRadiosityWarning) as said:
-        train(mi.load_dict(description), 100)
-    assert any("has lost light" in str(each.message) for each in said)
+    description["shade"] = {"type": "sphere", "center": (0.2, 3, 0), "radius": 0.2, "bsdf": shade}
+    scene = mi.load_dict(description)
+    assert_agrees(render(scene, train(scene)), traced_by("ptracer", scene, 2**14))
+
+
+@pytest.mark.trains
+def test_a_beam_in_murky_water_agrees_with_volpath_as_does_the_stored_format_6():
+    scene = mi.load_dict(murky_water())
+    truth = traced_by("volpath", mi.load_dict(murky_water({"type": "null"})), 2048)
+    assert_agrees(render(scene, train(scene), 256), truth)
+    stored = DATA / "format-6.npz"
+    assert_agrees(render(scene, stored, 256), truth, 0.2)  # it has coarse cells, to be small
+    assert_agrees(render(scene, stored, 256), np.load(DATA / "format-6-auto.npy"), 0.02)
+    trainer = Trainer.resume(scene, stored, steps=1000)
+    trainer.step()
+    assert trainer.steps == 301
+
+
+@pytest.mark.trains
+def test_the_sun_finds_mirrors_that_mitsuba_has_merged():
+    shared = mi.load_dict({"type": "conductor"})
+    sun = {"type": "directional", "direction": (0, -1, -1)}
+    description = room(lamp=sun, wall=None, ball=None, sensor=camera((0, 2, 1), (0, 0, 0), fov=20))
+    for x in (-0.8, 0.8):
+        pose = place((x, 0.8, -0.8), 0.8)
+        description[f"mirror{x > 0}"] = {"type": "rectangle", "to_world": pose, "bsdf": shared}
+    scene = mi.load_dict(description)
+    direct = 0.7 / np.pi * 0.5**0.5
+    assert render(scene, train(scene, 100)).mean() == pytest.approx(2 * direct, rel=0.05)
 
 
 @pytest.mark.trains

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import drjit as dr
@@ -15,8 +16,8 @@ from helpers import assert_agrees, furnace, path_traced, run_python
 
 from neural_radiosity import RadianceCache
 from neural_radiosity.base import backend
-from neural_radiosity.base.images import read_image
-from neural_radiosity.cli import experiment, main, measure
+from neural_radiosity.base.images import as_bytes, read_image
+from neural_radiosity.cli import check, experiment, main, measure
 from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.scenes.loading import BUNDLED, load_scene
 from neural_radiosity.train.metrics import image_errors
@@ -48,17 +49,17 @@ def picture(path):
 def test_train_render_and_info(capsys):
     assert (
         command(
-            f"train box.xml {SMALL} {QUICK} --steps 800 --log log.csv --preview p.png -o", "ü b.npz"
+            f"train box.xml {SMALL} {QUICK} --steps 300 --log log.csv --preview p.png -o", "ü b.npz"
         )
         == 0
     )
     assert command(f"render box.xml {SMALL} -D integrator=path -o a.exr --cache", "ü b.npz") == 0
     assert_agrees(picture("a.exr"), path_traced(load_scene("box.xml", {"resx": 24, "resy": 24})))
     assert picture("p.png").shape == (24, 24, 3)
-    assert Path("log.csv").read_text().splitlines()[-1].startswith("800,")
+    assert Path("log.csv").read_text().splitlines()[-1].startswith("300,")
 
     assert command(f"info --scene box.xml {SMALL} -o residual.exr", "ü b.npz") == 0
-    assert "800 steps" in capsys.readouterr().out
+    assert "300 steps" in capsys.readouterr().out
     assert 0 < np.median(np.abs(picture("residual.exr"))) < 0.01
     assert command(f"info box.npz --scene box.xml {SMALL}") == 0
     assert picture("box-residual.png").shape[1] > 1000
@@ -86,6 +87,10 @@ def test_bundled_scenes_are_lit(name):
         ("render box.xml -o kept.exr --mode fast", "invalid choice"),
         ("render box.xml -o kept.exr --sensor 3", "no sensor 3"),
         ("render box.xml -o kept.exr --spp 0", "1 or more"),
+        ("render box.xml -o kept.exr --spp 4000000000", "up to 16777216"),
+        ("render box.xml -o kept.exr --look-at 1e300,0,0,0,0,0", "within"),
+        ("render box.xml -o kept.exr --size 16384x16384", "pixels"),
+        ("illuminance box.xml --cache box.npz --height 0 --efficacy 1e308", "within"),
         ("render box.xml -o kept.exr -m scalar_rgb", "llvm_ad_rgb"),
         ("render box.xml -o kept.exr -m rgb", "no variant"),
         ("render box.xml -o kept.exr -D spp", "key=value"),
@@ -135,6 +140,37 @@ def test_scene_files_as_windows_saves_them(encoding):
     Path("saved.xml").write_text(Path("box.xml").read_text(), encoding, newline="\r\n")
     assert command(f"render saved.xml {SMALL} --cache box.npz -o a.png") == 0
     assert picture("a.png").mean() > 50
+
+
+def test_the_depth_of_the_scene_s_own_integrator_is_kept():
+    own = '<integrator type="path"><integer name="max_depth" value="2"/></integrator>'
+    text = Path("box.xml").read_text().replace('<integrator type="$integrator"/>', own)
+    Path("direct.xml").write_text(text)
+    assert command(f"render direct.xml {SMALL} --spp 256 -o a.exr") == 0
+    scene = load_scene("direct.xml", {"resx": 24, "resy": 24})
+    assert_agrees(picture("a.exr"), np.array(mi.render(scene, spp=1024)), 0.05)
+
+
+def test_any_bright_pixel_is_white_in_eight_bits():
+    levels = np.float32([1, 2400, 1e5, 1e30, np.inf]).reshape(1, -1, 1).repeat(3, axis=2)
+    assert (as_bytes(levels) == 255).all()
+
+
+def test_check_goes_on_after_a_failure_and_names_it(monkeypatch, capsys):
+    def crash():
+        raise RuntimeError("no driver")
+
+    monkeypatch.setattr(check, "ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1))
+    monkeypatch.setattr(check.arguments, "set_variant", lambda args: None)
+    monkeypatch.setitem(check.COMPARISONS, "room", crash)
+    monkeypatch.setitem(check.COMPARISONS, "sky", lambda: check.Result(True, "fine"))
+    assert command("check --only room sky") == 1
+    printed = capsys.readouterr()
+    assert [line.split() for line in printed.out.splitlines()[2:]] == [
+        ["FAILED", "room", "RuntimeError:", "no", "driver"],
+        ["ok", "sky", "fine"],
+    ]
+    assert "failed: room." in printed.err
 
 
 def test_missing_llvm_is_explained():

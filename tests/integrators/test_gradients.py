@@ -7,9 +7,23 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import SIZE, assert_agrees, diffuse, furnace, path_traced, rgb, room, train
+from helpers import (
+    SIZE,
+    assert_agrees,
+    camera,
+    diffuse,
+    film,
+    furnace,
+    path_traced,
+    rgb,
+    room,
+    train,
+    under_a_sheet,
+)
 
 from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
+from neural_radiosity.gradients.parameters import warn_about_unsampled_lobes
+from neural_radiosity.scenes.graph import read_graph
 
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 1.5, (SIZE, SIZE, 3)).astype(np.float32)
 
@@ -120,17 +134,77 @@ def test_the_loop_of_the_tutorials_recovers_a_colour(room_scene, room_cache):
 
 
 @pytest.mark.parametrize(
-    ("key", "message"),
+    ("key", "kind", "depth"),
     [
-        ("ball.to_world", "geometry.*prb_projective"),
-        ("floor.to_world", "geometry.*prb_projective"),
-        ("sensor.to_world", "camera.*prb_projective"),
+        ("ball.to_world", "prb_projective", 3),
+        ("wall.bsdf.reflectance.value", "prb", 3),
     ],
 )
-def test_geometry_and_cameras_are_refused(room_scene, room_cache, key, message):
-    parameters, _ = attach(room_scene, [key])
-    with pytest.raises(RuntimeError, match=message):
-        NeuralRadiosityIntegrator(room_cache).render_backward(room_scene, parameters, WEIGHTS)
+def test_places_and_bounded_depths_have_the_gradient_of_mitsuba(key, kind, depth):
+    sensor = camera(film=film(sample_border=True, rfilter={"type": "gaussian"}))
+    scene = mi.load_dict(room(sensor=sensor), optimize=False)
+    parameters = mi.traverse(scene)
+    start = type(parameters[key])(parameters[key])
+
+    def gradient(name):
+        x = mi.Float(0)
+        dr.enable_grad(x)
+        moved = mi.Transform4f().translate([0, x, 0]) @ start if "world" in key else start + x
+        parameters.update({key: moved})
+        integrator = mi.load_dict({"type": name, "max_depth": depth})
+        image = mi.render(scene, parameters, integrator=integrator, spp=16)
+        dr.backward(dr.mean(image * WEIGHTS, axis=None))
+        return dr.grad(x)[0]
+
+    expected = gradient(kind)
+    assert abs(expected) > 1e-3
+    assert gradient("neural_radiosity") == pytest.approx(expected, rel=0.01)
+
+
+def test_a_density_has_the_gradient_of_beer_s_law(never_pays):
+    ink = {"type": "homogeneous", "albedo": 0.0, "sigma_t": 0.5}
+    scene = mi.load_dict({
+        "type": "scene",
+        "sensor": camera((0, 0, 9), (0, 0, 0), fov=1),
+        "slab": {"type": "cube", "bsdf": {"type": "null"}, "interior": ink},
+        "sky": {"type": "constant"},
+    })  # fmt: skip
+    key = "slab.interior_medium.sigma_t.value.value"
+    (found,) = backward(scene, NeuralRadiosityIntegrator(), [key], 256)
+    assert found == pytest.approx(-2 * np.exp(-1) * WEIGHTS.mean(), rel=0.05)
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("error")
+def test_all_light_of_a_bulb_in_a_tinted_globe_has_its_derivative():
+    """The picture is linear in the bulb's intensity, and nearly so in the globe's tint."""
+    bulb = {"type": "point", "position": (0, 2.5, 0.5), "intensity": rgb(8)}
+    glass = {"type": "dielectric", "specular_transmittance": 0.8}
+    globe = {"type": "sphere", "center": bulb["position"], "radius": 0.05, "bsdf": glass}
+    scene = mi.load_dict(room(lamp=bulb, globe=globe))
+    cache = train(scene, 150)
+    keys = ["lamp.intensity.value", "globe.bsdf.specular_transmittance.value"]
+    for depth in (-1, 6):
+        integrator = NeuralRadiosityIntegrator(cache, max_depth=depth)
+        image = np.array(integrator.render(scene, spp=64))
+        intensity, tint = backward(scene, integrator, keys, 64)
+        assert 8 * intensity.sum() == pytest.approx(np.mean(image * WEIGHTS), rel=0.05)
+        assert 0.8 * tint.sum() == pytest.approx(np.mean(image * WEIGHTS), rel=0.05)
+    assert_agrees(8 * forward(scene, integrator, keys[0], 64), image)
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("error")
+def test_the_shade_of_a_blind_under_a_point_lamp_has_its_derivative():
+    description = under_a_sheet({"type": "mask", "opacity": 0.5, "bsdf": diffuse(0.0)})
+    description["lamp"] = {"type": "point", "position": (0, 3, 1), "intensity": rgb(20)}
+    scene = mi.load_dict(description)
+    integrator = ours(scene, 100)
+    image = np.array(integrator.render(scene, spp=64))
+    key = "sheet.bsdf.opacity.value"
+    (found,) = backward(scene, integrator, [key], 64)
+    assert found == pytest.approx(-np.mean(image * WEIGHTS) / 0.5, rel=0.05)
+    assert_agrees(-0.5 * forward(scene, integrator, key, 64), image)
 
 
 def test_a_wrapper_that_would_get_no_gradient_is_told(room_scene, room_cache):
@@ -191,15 +265,13 @@ def test_blends_with_a_mirror_and_indices_of_refraction_equal_finite_differences
         assert gradient == pytest.approx((sums[0] - sums[1]) / 0.3, rel=0.1), key
 
 
-@pytest.mark.trains
-@pytest.mark.filterwarnings("ignore:The cache .* is too")
 def test_a_lobe_that_is_never_sampled_is_named():
     description = room()
     description["wall"]["bsdf"] = {"type": "mask", "opacity": 1.0, "bsdf": diffuse(0.5)}
     scene = mi.load_dict(description)
     attach(scene, ["wall.bsdf.opacity.value"])
     with pytest.warns(NeuralRadiosityWarning, match="opacity is exactly 0 or 1"):
-        NeuralRadiosityIntegrator(train_steps=1)._differentiator(scene, scene.sensors()[0])
+        warn_about_unsampled_lobes(read_graph(scene))
 
 
 @pytest.mark.filterwarnings("error")

@@ -24,7 +24,6 @@ from helpers import (
 from neural_radiosity import (
     NeuralRadiosityError,
     NeuralRadiosityIntegrator,
-    NeuralRadiosityWarning,
     RadianceCache,
 )
 from neural_radiosity.film import frame
@@ -129,11 +128,9 @@ def test_bad_properties_are_refused_by_name(name, value):
         mi.load_dict(PLUGIN | {name: value})
 
 
-def test_max_depth_has_no_effect_and_says_so(room_scene, room_cache):
-    shallow = NeuralRadiosityIntegrator(room_cache, max_depth=2)
-    with pytest.warns(NeuralRadiosityWarning, match="max_depth=2 has no effect"):
-        image = mi.render(room_scene, integrator=shallow, spp=64)
-    assert np.allclose(image, render(room_scene, room_cache), atol=1e-5)
+def test_a_numpy_integer_picks_a_sensor(room_scene, room_cache):
+    integrator = NeuralRadiosityIntegrator(room_cache)
+    assert integrator.render(room_scene, np.int64(0), spp=1).shape == (24, 24, 3)
 
 
 def sensors():
@@ -192,7 +189,6 @@ def test_passes_give_the_picture_of_one_pass(room_scene, room_cache, monkeypatch
     assert np.allclose(render(room_scene, room_cache, 2048, sensor=sensor), whole, atol=0.01)
 
 
-@pytest.mark.slow
 def test_replayed_frames_equal_freshly_traced_ones(room_scene, room_cache):
     integrator = NeuralRadiosityIntegrator(room_cache)
     for seed, spp in enumerate((8, 8, 8, 20)):

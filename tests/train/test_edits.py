@@ -5,7 +5,18 @@ from dataclasses import replace
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import QUICK, assert_agrees, camera, kernels_of, path_traced, place, render, rgb, room
+from helpers import (
+    QUICK,
+    assert_agrees,
+    camera,
+    kernels_of,
+    path_traced,
+    place,
+    render,
+    rgb,
+    room,
+    traced_by,
+)
 
 from neural_radiosity import (
     NeuralRadiosityError,
@@ -31,7 +42,6 @@ def picture(scene, integrator):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("error")
-@pytest.mark.slow
 def test_edits_take_a_fifth_of_the_steps_and_values_compile_nothing(room_scene):
     integrator, parameters = NeuralRadiosityIntegrator(train_steps=600), mi.traverse(room_scene)
     compiled, caches = kernels_of(lambda: picture(room_scene, integrator)), [integrator.cache]
@@ -101,6 +111,26 @@ def test_values_that_kernels_hold_as_constants_are_followed():
     picture(scene, integrator)
     mi.traverse(scene).update({"ball.bsdf.eta": 1.8, "wall.bsdf.metallic.value": 1.0})
     assert_agrees(picture(scene, integrator), path_traced(scene, 2048), 0.15)
+
+
+@pytest.mark.trains
+def test_a_floor_that_is_polished_under_a_small_lamp_gets_its_photons():
+    description = room(lamp={"type": "point", "position": (0, 1.5, 0), "intensity": rgb(4)})
+    description["floor"]["bsdf"] = {"type": "roughconductor", "alpha": 0.4}
+    description["sensor"] = camera((0, 2, 1), (0, 2, -1), fov=30)
+    scene = mi.load_dict(description)
+    integrator = NeuralRadiosityIntegrator(train_steps=150)
+    picture(scene, integrator)
+    assert integrator.cache.solution.photon_map is None
+    mi.traverse(scene).update({"floor.bsdf.alpha.value": 0.005})
+    assert_agrees(picture(scene, integrator), traced_by("ptracer", scene, 2**13), 0.15)
+
+
+def test_an_opened_cache_keeps_the_settings_of_its_run(room_scene, room_cache):
+    trainer = open_cache(SceneSnapshot(room_scene), room_cache)
+    assert trainer.done
+    assert trainer.cache.training["settings"] == room_cache.training["settings"]
+    assert trainer.settings.batch_size == QUICK["batch_size"]
 
 
 def test_a_fingerprint_from_memory_equals_a_fresh_one(room_scene):

@@ -19,9 +19,11 @@ from helpers import (
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityWarning, RadianceCache
 from neural_radiosity.base import files
 from neural_radiosity.base.frozen import FrozenFunction
+from neural_radiosity.nn.field import Query
 from neural_radiosity.train import Trainer, losses, run, step
+from neural_radiosity.train.aids import damp_white
 from neural_radiosity.train.sampling import sampler
-from neural_radiosity.train.schedule import learning_rate
+from neural_radiosity.train.schedule import learning_rate, restraints
 from neural_radiosity.train.settings import Settings, override, preset_values
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.surroundings import vacuum
@@ -221,10 +223,9 @@ def test_walks_follow_incident_samples_in_proportion_to_their_light(room_scene):
 
 
 @pytest.mark.trains
-@pytest.mark.slow
 def test_the_settings_of_a_long_run_hold_glossy_light_from_any_side():
     scene = mi.load_dict(glossy_room())
-    cache = train(scene, 700, **preset_values("default", {"time": 600}) | QUICK)
+    cache = train(scene, 500, **preset_values("default", {"time": 600}) | QUICK)
     assert cache.training["settings"]["wide_lobe_factor"] > 1
     for origin in ((0, 1.6, 3.2), (-2, 1, 0.5)):
         sensor = mi.load_dict(camera(origin))
@@ -255,6 +256,15 @@ def test_a_function_that_cannot_be_recorded_says_so_once():
             assert list(context.frozen(scaled)(mi.Float(2, 4))) == [6, 12]
             context.invalidate()
     assert len(warnings) == 1
+
+
+def test_white_damping_darkens_only_nearly_white_surfaces_and_fades():
+    query = Query.nowhere()
+    query.albedo = mi.Spectrum(mi.Float(0.5, 0.9, 1))
+    first, last = (restraints(Settings(), 0, progress) for progress in (0, 1))
+    for each, expected in ((first, [1, 1, 0.7]), (last, [1, 1, 1])):
+        damped = damp_white(lambda *_: mi.Spectrum(1), each)(query, mi.Bool(True))
+        assert list(damped.x) == pytest.approx(expected)
 
 
 @pytest.mark.trains

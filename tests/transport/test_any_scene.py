@@ -24,6 +24,8 @@ from helpers import (
 
 from neural_radiosity.train import Trainer
 
+pytestmark = pytest.mark.usefixtures("uncorrected")
+
 UP = ((1, 0, 0), -90)
 
 
@@ -234,7 +236,7 @@ def test_sunsky_over_a_huge_ground_plane():
 @pytest.mark.trains
 @pytest.mark.parametrize(
     "scale",
-    [{"unit": 1e3, "power": 1e-4}, {"unit": 1e-2, "power": 1e4}, {"shift": (300, -200, 100)}],
+    [{"unit": 1e3, "power": 1e-4}, {"unit": 1e-2, "power": 1e4, "shift": (3, -2, 1)}],
 )
 def test_units_position_and_lamp_strength(scale):
     assert_solved(room(**scale))

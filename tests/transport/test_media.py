@@ -1,12 +1,10 @@
 """Participating media, against ``volpath`` and closed forms."""
 
-from pathlib import Path
-
-import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
 from helpers import (
+    DATA,
     QUICK,
     area,
     assert_agrees,
@@ -30,6 +28,8 @@ from neural_radiosity import (
 from neural_radiosity.base.backend import backend_name
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.train import Trainer
+
+pytestmark = pytest.mark.usefixtures("uncorrected")
 
 MODES = ("auto", "lhs", "rhs", "unbiased")
 
@@ -69,7 +69,6 @@ def test_beer_s_law_and_alpha(mode):
 
 
 @pytest.mark.trains
-@pytest.mark.slow
 def test_a_furnace_that_is_filled_with_a_white_medium_stays_the_same():
     description = furnace(0.5)
     description["sensor"]["medium"] = fog(
@@ -92,46 +91,57 @@ def test_smoke_in_all_modes():
     assert_agrees(render(scene, cache, 2048, "unbiased"), truth, 0.025)
 
 
+def two_balls(left, right):
+    """Each is a medium and its boundary."""
+    description = filled(*left)
+    description["other"] = filled(*right)["ball"] | {"center": (0.55, 0.51, 0)}
+    description["ball"]["center"] = (-0.5, 0.51, 0)
+    return mi.load_dict(description | {"sensor": camera(fov=32)})
+
+
 @pytest.mark.trains
 @pytest.mark.parametrize(
-    ("medium", "boundary"),
+    "balls",
     [
-        (fog(30.0, 0.98), "null"),
-        pytest.param(fog(10.0, phase={"type": "hg", "g": 0.9}), "null", marks=pytest.mark.slow),
-        (fog(6.0, sigma_t=rgb(0.2, 0.5, 1), phase={"type": "rayleigh"}), "dielectric"),
-        pytest.param(fog(4.0), "roughdielectric", marks=pytest.mark.slow),
-        pytest.param(fog(3.0, 0.0, rgb(0.1, 0.5, 1)), "dielectric", marks=pytest.mark.slow),
+        [(fog(30.0, 0.98), "null"), (fog(10.0, phase={"type": "hg", "g": 0.9}), "null")],
+        [
+            (fog(6.0, sigma_t=rgb(0.2, 0.5, 1), phase={"type": "rayleigh"}), "dielectric"),
+            (fog(4.0), "roughdielectric"),
+        ],
     ],
-    ids=["dense", "forward", "coloured", "frosted", "tinted"],
+    ids=["dense and forward", "coloured and frosted"],
 )
-def test_media_agree_with_volpath(medium, boundary):
-    scene = mi.load_dict(filled(medium, boundary))
+def test_media_agree_with_volpath(balls):
+    scene = two_balls(*balls)
     assert_agrees(render(scene, train(scene, 480), 512), traced_by("volpathmis", scene, 4096))
 
 
-@pytest.mark.trains
-@pytest.mark.slow
-def test_blended_and_microflake_phase_functions():
+def test_blended_and_microflake_phase_functions(never_pays):
     flakes = {
         "type": "gridvolume",
         "data": mi.TensorXf(np.tile(np.float32([1, 0.2, 1, 0, 0, 0]), (2, 2, 2, 1))),
     }
     blend = {"type": "blendphase", "weight": 0.4, "a": {"type": "hg", "g": -0.5}}
     blend["b"] = {"type": "isotropic"}
-    description = filled(fog(3.0, phase=blend))
-    description["ball"]["center"] = (-0.5, 0.51, 0)
-    description["other"] = description["ball"] | {"center": (0.55, 0.51, 0)}
-    description["other"]["interior"] = fog(3.0, phase={"type": "sggx", "S": flakes})
-    scene = mi.load_dict(description)
-    assert_agrees(render(scene, train(scene), 256), traced_by("volpath", scene, 2048))
+    scene = two_balls([fog(3.0, phase=blend)], [fog(3.0, phase={"type": "sggx", "S": flakes})])
+    assert_agrees(render(scene, None, 512), traced_by("volpath", scene, 1024))
 
 
 @pytest.mark.trains
-@pytest.mark.slow
-def test_a_tabulated_phase_function_is_slow_and_says_so():
+def test_a_medium_that_is_edited_to_scatter_gives_the_picture_of_a_fresh_integrator():
+    scene = mi.load_dict(filled(fog(3.0, 0.0)))
+    integrator = NeuralRadiosityIntegrator(train_steps=100)
+    black = np.array(mi.render(scene, integrator=integrator, spp=16))
+    mi.traverse(scene).update({"ball.interior_medium.albedo.value.value": 0.9})
+    truth = traced_by("volpath", scene, 1024)
+    assert black[8:16, 8:16].mean() < 0.5 * truth[8:16, 8:16].mean()
+    assert_agrees(np.array(mi.render(scene, integrator=integrator, spp=256)), truth, 0.15)
+
+
+def test_a_tabulated_phase_function_is_slow_and_says_so(never_pays):
     scene = mi.load_dict(filled(fog(3.0, phase={"type": "tabphase", "values": "0.2, 0.5, 3"})))
     with pytest.warns(NeuralRadiosityWarning, match="tabphase"):
-        image = render(scene, train(scene, 3), 1024, "unbiased")
+        image = render(scene, None, 1024, "unbiased")
     assert_agrees(image, traced_by("volpath", scene, 1024), 0.05)
 
 
@@ -170,28 +180,14 @@ def test_the_fingerprint_sees_every_part_of_a_medium():
     assert np.array_equal(differing, ~np.eye(len(media), dtype=bool))
 
 
-@pytest.mark.trains
-@pytest.mark.filterwarnings("ignore:The cache .* is too")
-def test_gradients_through_scattering_and_points_by_area_are_refused():
-    scene = mi.load_dict(filled(fog(1.0)))
-    integrator, parameters = NeuralRadiosityIntegrator(train(scene, 1)), mi.traverse(scene)
-    dr.enable_grad(parameters["floor.bsdf.reflectance.value"])
-    with pytest.raises(NeuralRadiosityError, match=r"participating media.*prbvolpath"):
-        integrator.render_forward(scene, parameters)
+def test_points_by_area_are_refused():
     with pytest.raises(NeuralRadiosityError, match="Set points to 'walks'"):
-        Trainer(scene, points="area")
-
-
-@pytest.mark.trains
-def test_caustics_in_a_medium_are_not_left_out_in_silence():
-    lamp = {"type": "point", "position": (0, 3, 0)}
-    with pytest.warns(NeuralRadiosityWarning, match="only by chance"):
-        Trainer(mi.load_dict(filled(fog(1.0), "dielectric", lamp=lamp)), **QUICK)
+        Trainer(mi.load_dict(filled(fog(1.0))), points="area")
 
 
 def test_a_cache_from_before_media_opens_and_shows_the_tint_of_its_glass():
     description = room()
     description["ball"] |= {"bsdf": {"type": "dielectric"}, "interior": fog(2.0, 0.0)}
     scene = mi.load_dict(description)
-    cache = RadianceCache.load(Path(__file__).parents[1] / "data" / "format-3-tinted.npz")
+    cache = RadianceCache.load(DATA / "format-3-tinted.npz")
     assert_agrees(render(scene, cache, 256), traced_by("volpath", scene, 2048), 0.15)

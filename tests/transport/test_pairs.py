@@ -84,7 +84,7 @@ MATERIALS = {
     "rough glass": lambda: {"type": "roughdielectric", "alpha": 0.2},
 }
 TRANSMITTING = {"mask", "null", "pane", "glass", "rough glass"}
-# volpath cannot find these materials' caustics of small lights. tests/train/test_caustics.py does.
+# volpath cannot find these materials' caustics of small lights. tests/caustics does.
 DEFLECTING = {"plastic", "mirror", "pane", "glass", "rough glass"}
 MEDIA = {
     "none": None,
@@ -210,7 +210,7 @@ CHOSEN = SCENES if ALL else [(light, fog, shown[:4]) for light, fog, shown in SC
 
 
 @pytest.mark.trains
-@pytest.mark.filterwarnings("ignore:Where glass or mirrors bend")
+@pytest.mark.usefixtures("uncorrected")
 @pytest.mark.parametrize(
     ("light", "fog", "exhibits"), CHOSEN, ids=[f"{s[0]}{' in fog' * s[1]}" for s in CHOSEN]
 )

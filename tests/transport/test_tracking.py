@@ -59,6 +59,12 @@ def test_thin_sheets_and_even_smoke_follow_beer_s_law(filter_type, filled):
     assert scattered == pytest.approx(np.multiply((0.2, 0.6, 1), 1 - np.exp(-1.5)), rel=0.03)
 
 
+def test_dense_smoke_passes_its_little_light():
+    smoke = {"type": "heterogeneous", "sigma_t": volume(np.full((2, 2, 2, 1), 11.0))}
+    passed, *_ = crossing(*in_a_box(smoke), count=2**18)
+    assert passed == pytest.approx(np.exp(-11), rel=0.1)
+
+
 def test_a_homogeneous_medium_scatters_with_the_albedo_of_each_place():
     colours = np.zeros((2, 2, 2, 3))
     colours[0], colours[1] = (0.9, 0, 0.2), (0, 0.9, 0.2)

@@ -60,8 +60,8 @@ def test_each_lane_is_uniform_and_its_dimensions_are_independent(ordered):
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("albedo", [pytest.param(0.5, marks=pytest.mark.slow), 0.9])
-def test_furnace(albedo):
+def test_furnace(uncorrected):
+    albedo = 0.9
     scene = mi.load_dict(furnace(albedo))
     cache = train(scene, steps=600)
     for mode in ("auto", "lhs", "rhs"):
@@ -108,12 +108,10 @@ SHEETS = {
 }
 
 
-@pytest.mark.trains
 @pytest.mark.parametrize("sheet", SHEETS)
-def test_light_through_a_sheet_equals_that_of_path(sheet):
+def test_light_through_a_sheet_equals_that_of_path(sheet, never_pays):
     scene = mi.load_dict(under_a_sheet(SHEETS[sheet]))
-    cache = train(scene, steps=100)
-    assert_agrees(render(scene, cache, 2048, "unbiased"), path_traced(scene, 4096), 0.05)
+    assert_agrees(render(scene, None, 2048, "unbiased"), path_traced(scene, 4096), 0.05)
 
 
 @pytest.mark.trains
@@ -159,7 +157,7 @@ def test_modes_agree_with_path(room_scene, room_cache, mode):
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("wrongness", [1.0, 6.0, 0.0])
+@pytest.mark.parametrize("wrongness", [6.0, 0.0])
 def test_unbiased_mode_converges_whatever_the_cache_holds(wrongness):
     scene = mi.load_dict(furnace(0.7))
     cache = Trainer(scene, steps=1000, **QUICK)

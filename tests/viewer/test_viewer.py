@@ -21,8 +21,10 @@ from neural_radiosity.base.images import as_bytes, read_image, rgb
 from neural_radiosity.cli import main
 from neural_radiosity.options import Options
 from neural_radiosity.scenes import bundled_scene
+from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.viewer import screen as screens
 from neural_radiosity.viewer.camera import Camera, View
+from neural_radiosity.viewer.controls import Controls
 from neural_radiosity.viewer.private import is_own_page
 from neural_radiosity.viewer.screen import Screen
 from neural_radiosity.viewer.session import Session
@@ -174,8 +176,26 @@ def test_a_saved_cache_brings_its_edits_to_the_viewer_and_to_render(tmp_path, mo
         regions(rgb(read_image("a.exr")), 8)[:4, :4], regions(other.image, 8)[:4, :4], 0.35
     )
     assert rgb(read_image("a.exr")).mean() == pytest.approx(other.image.mean(), rel=0.05)
-    again.train_more()
-    assert again.is_training
+    assert session.cache_for_command() == tmp_path / "cache-1.npz"
+
+
+def test_stopping_further_training_leaves_the_finished_file(room_scene, room_cache_file, tmp_path):
+    written = room_cache_file.read_bytes()
+    session, _, _ = opened(room_scene, room_cache_file, tmp_path, train_steps=20)
+    session.train_more()
+    while session.trainer.steps < 305:
+        session.tick()
+    assert not session.keep_training()
+    assert room_cache_file.read_bytes() == written
+    settle(session)
+    assert RadianceCache.load(room_cache_file).training["steps"] == 320
+
+
+def test_a_material_of_one_number_is_grey():
+    description = room()
+    description["floor"]["bsdf"] = {"type": "diffuse", "reflectance": 0.5}
+    materials = Controls(read_graph(mi.load_dict(description))).materials
+    assert [each.name for each in materials if each.is_grey] == ["floor"]
 
 
 @pytest.mark.trains

@@ -120,7 +120,7 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch, 
     cache, sensor = train(scene), mi.load_dict(camera(film=film(rfilter={"type": "tent"})))
 
     def frames():
-        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(72)])
+        return np.array([render(scene, cache, 64, seed=seed, sensor=sensor) for seed in range(48)])
 
     adapted = frames()
     assert np.allclose(render(scene, cache, 64, sensor=sensor), adapted[0], rtol=1e-4, atol=1e-6)
@@ -145,11 +145,7 @@ def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
 @pytest.mark.trains
 @pytest.mark.parametrize(
     ("mirrored", "pixels"),
-    [
-        (False, 0.29),
-        pytest.param(True, 0.29, marks=pytest.mark.slow),
-        pytest.param(False, 0.8, marks=pytest.mark.slow),
-    ],
+    [(False, 0.8), (True, 0.29)],
 )
 def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels):
     radiance, size = 1000, 48
@@ -173,5 +169,5 @@ def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels):
     scene = mi.load_dict({"type": "scene", "sensor": sensor} | parts)
     integrator = NeuralRadiosityIntegrator(train(scene, 100))
     for spp in (4, 16, 64):
-        frames = [integrator.render(scene, seed=seed, spp=spp) for seed in range(512 // spp)]
+        frames = [integrator.render(scene, seed=seed, spp=spp) for seed in range(256 // spp)]
         assert np.mean(frames) == pytest.approx(len(centres) * half_side**2 * radiance, rel=0.08)

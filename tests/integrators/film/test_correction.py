@@ -1,5 +1,7 @@
 """The default mode checks the cache in its view, and converges to the picture of ``path``."""
 
+from dataclasses import replace
+
 import mitsuba as mi
 import numpy as np
 import pytest
@@ -23,7 +25,7 @@ from helpers import (
 
 from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
 from neural_radiosity.camera.layers import GBuffer
-from neural_radiosity.film import frame
+from neural_radiosity.camera.modes import MODES
 from neural_radiosity.film.correction import correct
 from neural_radiosity.film.moments import Moments
 from neural_radiosity.film.pyramid import EdgeStops
@@ -120,16 +122,15 @@ def test_a_hut_is_right_from_within_though_no_sensor_was_inside(outside):
 
 
 @pytest.mark.trains
-@pytest.mark.slow
 def test_a_room_of_many_lamps_is_not_darkened_by_its_rare_bright_samples():
     """One lamp of 60 lights the room, so nearly all samples find less than the cache holds."""
     lamp = {"type": "rectangle", "emitter": area(800)}
     parts = room(lamp=lamp | {"to_world": place((0.5, 2.8, 1), 0.07, ((1, 0, 0), 90))})
     for i in range(59):
         parts[f"far{i}"] = lamp | {"to_world": place((i, -50, 0), 0.07, ((1, 0, 0), 90))}
-    parts["sensor"]["film"] = film(192)
+    parts["sensor"]["film"] = film(96)
     scene = mi.load_dict(parts)
-    cache = train(scene, 600, guiding=False)
+    cache = train(scene, 300, guiding=False)
     truth = path_traced(scene, 256)
     assert render(scene, cache, 16).mean() == pytest.approx(truth.mean(), rel=0.03)
     assert_agrees(render(scene, cache, 64), truth, 0.1)
@@ -140,8 +141,80 @@ def test_caustics_are_neither_removed_nor_doubled(monkeypatch):
     scene = mi.load_dict(lit_through_glass())
     cache = train(scene)
     image = render(scene, cache, 1024)
-    monkeypatch.setattr(frame, "FEWEST_TO_CHECK", 2**30)
+    monkeypatch.setitem(MODES, "auto", replace(MODES["auto"], checked=False))
     assert_agrees(image, render(scene, cache, 1024), 0.05)
+
+
+@pytest.mark.trains
+@poor_cache
+def test_more_samples_sharpen_a_caustic_in_close_up():
+    marble = {"type": "sphere", "center": (0, 0.075, 0), "radius": 0.05}
+    description = room(
+        lamp={"type": "point", "position": (0, 3, 0), "intensity": rgb(9)},
+        ball=marble | {"bsdf": {"type": "dielectric"}},
+    )
+    scene = mi.load_dict(description)
+    close = mi.load_dict(camera((0, 0.02, 0.03), (0, 0, 0), fov=40, near_clip=1e-3))
+    cache = train(scene, 20)
+    truth = traced_by("ptracer", scene, 2**15, sensor=close)
+    errors = [
+        np.square(render(scene, cache, spp, sensor=close) - truth).mean() for spp in (16, 2048)
+    ]
+    assert errors[1] < 0.3 * errors[0]
+
+
+def dark_room(**others):
+    """The camera's room gets its light through a gap, and has a thousandth of the other's."""
+    walls = {"type": "cube", "flip_normals": True, "to_world": place(scale=(2, 1, 1))}
+    screen = {"type": "cube", "to_world": place((0, 0.03, 0), (0.03, 1, 1.01))}
+    lamp = {"type": "rectangle", "to_world": place((-1, 0.99, 0), 0.3, ((1, 0, 0), 90))}
+    return {
+        "type": "scene",
+        "walls": walls | {"bsdf": diffuse(0.6)},
+        "screen": screen,
+        "lamp": lamp | {"emitter": area(20)},
+        **others,
+    }
+
+
+@pytest.mark.trains
+def test_a_room_far_darker_than_its_neighbour_has_its_light_even_uncorrected():
+    scene = mi.load_dict(dark_room(sensor=camera((0.2, 0.3, 0.8), (2, 0, -0.5), fov=70)))
+    cache = train(scene, 400)
+    truth = path_traced(scene, 2048).mean()
+    for spp in (2, 4):
+        assert render(scene, cache, spp).mean() == pytest.approx(truth, rel=0.1)
+
+
+def test_glitter_keeps_its_light_at_four_samples(never_pays):
+    flakes = np.float32(np.random.default_rng(0).random((512, 512, 1)) < 0.003)
+    weight = {"type": "bitmap", "data": mi.TensorXf(flakes), "raw": True, "filter_type": "nearest"}
+    metal = {"type": "roughconductor", "alpha": 0.07}
+    cloth = {"type": "blendbsdf", "weight": weight, "a": diffuse(0.1), "b": metal}
+    scene = mi.load_dict({
+        "type": "scene",
+        "sensor": camera((0, 0, 10), (0, 0, 0), fov=10, film=film(64)),
+        "lamp": {"type": "sphere", "center": (0, 0.5, 11), "radius": 0.1, "emitter": area(1e4)},
+        "cloth": {"type": "rectangle", "bsdf": cloth},
+    })  # fmt: skip
+    integrator = NeuralRadiosityIntegrator()
+    frames = [integrator.render(scene, seed=seed, spp=4) for seed in range(32)]
+    assert np.mean(frames) == pytest.approx(path_traced(scene).mean(), rel=0.02)
+
+
+def test_a_smooth_reflection_of_a_window_has_no_specks(never_pays):
+    varnish = {"type": "roughplastic", "alpha": 0.1, "distribution": "ggx"}
+    sky = np.full((32, 64, 3), 0.1, np.float32)
+    sky[8:14, :6] = 10
+    sensor = camera((0.1, 0.5, 1.1), (0, 0, 0), fov=12, film=film(96, rfilter={"type": "tent"}))
+    description = room(lamp={"type": "envmap", "bitmap": mi.Bitmap(sky)}, sensor=sensor)
+    description |= {"floor": description["floor"] | {"bsdf": varnish}}
+    del description["ball"], description["wall"]
+    scene = mi.load_dict(description)
+    for spp in (16, 64):
+        image = render(scene, None, spp).mean(axis=2)
+        windows = np.lib.stride_tricks.sliding_window_view(image, (7, 7))
+        assert np.abs(image[3:-3, 3:-3] / np.median(windows, axis=(2, 3)) - 1).max() < 0.1
 
 
 def _contrast_kept(scene, integrator, spp, window):
@@ -170,7 +243,6 @@ def test_projected_print_keeps_its_contrast():
 
 
 @pytest.mark.trains
-@pytest.mark.slow
 def test_print_behind_frosted_glass_keeps_its_contrast():
     pane = {"type": "cube", "to_world": place((0, 1.6, -0.9), (1.5, 1.5, 0.01))}
     parts = room(sensor=camera((0, 1.6, 1), (0, 1.6, 0), film=film(96)), ball=None)

@@ -1,0 +1,74 @@
+"""Weights of BSDF samples that carry the derivative of the BSDF, and not that of its sampling."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from functools import reduce
+
+import drjit as dr
+import mitsuba as mi
+
+from neural_radiosity.base.arrays import masked
+from neural_radiosity.transport.surface import only_lobes
+
+# In a channel with a lower albedo, the cache's relative error is too large to divide by it.
+DARKEST_ALBEDO = 0.15
+FLAGS = dr.ADFlag.Default | dr.ADFlag.AllowNoGrad
+
+
+@dataclass(frozen=True)
+class AttachedObjects:
+    """The objects with parameters that are being differentiated."""
+
+    lambertian: tuple[mi.BSDF, ...]
+    some_dark: bool  # whether one of those may have an albedo below DARKEST_ALBEDO
+    other_materials: tuple[mi.BSDF, ...]
+    masks: tuple[mi.BSDF, ...]  # those of them that are or hold a ``mask``
+    blends: tuple[mi.BSDF, ...]  # the same for ``blendbsdf``
+    lights: bool
+
+    def is_known(self, si: mi.SurfaceInteraction3f, albedo: mi.Spectrum) -> mi.Bool:
+        """Where the cache has the derivative, since the surface scatters as its albedo."""
+        is_dark = (dr.min(albedo) < DARKEST_ALBEDO) & self.some_dark
+        return among(si, self.lambertian) & ~is_dark
+
+    def have_lobe(self, lobes: int) -> bool:
+        return any(each.flags() & lobes for each in self.other_materials)
+
+
+def among(si: mi.SurfaceInteraction3f, materials: tuple[mi.BSDF, ...]) -> mi.Bool:
+    matches = (si.bsdf() == mi.BSDFPtr(each) for each in materials)
+    return reduce(operator.or_, matches, mi.Bool(False))
+
+
+def relative(value: mi.Spectrum) -> mi.Spectrum:
+    """One, with the derivative of the logarithm."""
+    held = dr.detach(value)
+    return value * masked(dr.rcp(held), held > 0)
+
+
+def delta_weight(
+    si: mi.SurfaceInteraction3f, attached: AttachedObjects, sample: tuple, active: mi.Bool
+) -> mi.Spectrum:
+    """Only sampling evaluates a delta lobe: this is its weight times its relative probability."""
+    delta = mi.BSDFFlags.Delta
+    drawn, weight = si.bsdf().sample(only_lobes(delta), si, *sample, active)
+    # The weight of a mask already holds the derivative of its probability.
+    pdf = dr.select(among(si, attached.masks), 1, relative(mi.Spectrum(drawn.pdf)))
+    active = active & mi.has_flag(drawn.sampled_type, delta)
+    if attached.blends:
+        # For ``path``, a blend mixes its other BSDF into a delta lobe's weight. So does this.
+        blend = among(si, attached.blends) & active
+        whole, mixed = si.bsdf().sample(mi.BSDFContext(), si, *sample, blend)
+        weight = dr.select(blend, mixed & mi.has_flag(whole.sampled_type, delta), weight)
+    return (weight * pdf) & active
+
+
+def propagate(light: mi.Spectrum, adjoint: mi.Spectrum | None) -> mi.Spectrum:
+    """The derivative of ``light``. With an ``adjoint``, backpropagate that, and return zero."""
+    light = light & dr.all(dr.isfinite(dr.detach(light)))
+    if adjoint is None:
+        return dr.forward_to(light, flags=FLAGS)
+    dr.backward_from(adjoint * light, flags=FLAGS)
+    return mi.Spectrum(0)
