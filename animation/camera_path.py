@@ -115,7 +115,8 @@ def _quaternion(rotation: np.ndarray) -> np.ndarray:
 
 def _rotation(quaternion: np.ndarray) -> np.ndarray:
     unit = dr.normalize(Quaternion4f64(quaternion.tolist()))
-    return np.array(dr.quat_to_matrix(Matrix3f64, unit))
+    # By rows, since NumPy misreads the padding of a scalar 3 x 3 matrix.
+    return np.array([list(row) for row in dr.quat_to_matrix(Matrix3f64, unit)])
 
 
 def through(keys: list[Pose], count: int, default_fov: float | None) -> list[Pose]:

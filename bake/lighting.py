@@ -11,7 +11,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import columns, own_copy, take
+from neural_radiosity.base.arrays import columns, own_copy, take, where
 from neural_radiosity.scenes.graph import Node
 from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
@@ -77,15 +77,31 @@ def _is_metal(si: mi.SurfaceInteraction3f) -> mi.Bool:
     return diffuse_share(si) < LEAST_MATTE * (1 - _passing(si))
 
 
-def _without_highlight(
-    context: SceneContext, si: mi.SurfaceInteraction3f, direction: mi.Vector3f
-) -> mi.Spectrum:
-    """f cos. Highlights move with the viewer and are left out, but metal has nothing else."""
-    outgoing = si.to_local(direction)
-    value, pdf = si.bsdf().eval_pdf(mi.BSDFContext(), si, outgoing)
-    is_coat = has_lobe(si, mi.BSDFFlags.Glossy) & ~_is_metal(si)
-    highlight, _ = sharp_lobe(lobe_threshold(context, si), si, outgoing, (value, pdf), is_coat)
-    return (value - highlight) / (1 - _passing(si))
+@dataclass
+class Probe:
+    """A BSDF at one texel, seen along the normal."""
+
+    si: mi.SurfaceInteraction3f
+    is_coat: mi.Bool
+    threshold: mi.Float  # of its sharp lobe
+    opacity: mi.Float
+
+    @staticmethod
+    def at(context: SceneContext, si: mi.SurfaceInteraction3f) -> Probe:
+        return Probe(
+            si=si,
+            is_coat=has_lobe(si, mi.BSDFFlags.Glossy) & ~_is_metal(si),
+            threshold=lobe_threshold(context, si),
+            opacity=1 - _passing(si),
+        )
+
+    def value(self, direction: mi.Vector3f, active: mi.Bool) -> mi.Spectrum:
+        """f cos. Highlights move with the viewer and are left out, but metal has nothing else."""
+        si = self.si
+        outgoing = si.to_local(direction)
+        whole = si.bsdf().eval_pdf(mi.BSDFContext(), si, outgoing, active)
+        highlight, _ = sharp_lobe(self.threshold, si, outgoing, whole, self.is_coat & active)
+        return (whole[0] - highlight) / self.opacity
 
 
 def _small_lamps(
@@ -94,7 +110,7 @@ def _small_lamps(
     """Their direct light, summed over the probes. The cache holds it with blurred shadows."""
     count = SHADOW_RAYS * len(context.scene.emitters())
     count = max(16, 2 ** (count - 1).bit_length())
-    records = [sites.record(wavelengths, uv) for uv in sites.probes]
+    probes = [Probe.at(context, sites.record(wavelengths, uv)) for uv in sites.probes]
 
     def add(index: mi.UInt32, total: mi.Spectrum) -> tuple[mi.UInt32, mi.Spectrum]:
         # All vertices share their samples, so that the light has no noise for splits to follow.
@@ -104,8 +120,9 @@ def _small_lamps(
         sample, light = context.scene.sample_emitter_direction(si, square, False)
         density = dr.select(sample.delta, dr.inf, sample.pdf)
         light *= sharp_light_share(context, sample.emitter, density, mi.Float(0))
-        light *= sum(_without_highlight(context, each, sample.d) for each in records)
         lit = (sample.pdf > 0) & (dr.max(light) > 0)
+        light *= where(lit, lambda: sum(x.value(sample.d, lit) for x in probes), mi.Spectrum(0))
+        lit &= dr.max(light) > 0
         # Lifted, since a sphere's triangles lie inside it.
         si.p = si.p + dr.mulsign(lift, dr.dot(si.n, sample.d)) * si.n
         light *= visibility(context, si, vacuum(), sample.p, samples.lane_key(), lit)
@@ -127,9 +144,12 @@ def _cached(
     textured = sites.texture > 0
     query.albedo[textured] = mi.Spectrum(sites.texture)
 
-    cached = solution.radiance(query, has_lobe(si, mi.BSDFFlags.Smooth))
+    active = has_lobe(si, mi.BSDFFlags.Smooth)
     if sharp:
-        light = cached.network.sharp & _is_metal(sites.record(wavelengths, sites.probes[0]))
+        active &= _is_metal(sites.record(wavelengths, sites.probes[0]))
+    cached = solution.radiance(query, active)
+    if sharp:
+        light = cached.network.sharp
     else:
         light = cached.network.smooth + cached.caustic + si.emitter(context.scene).eval(si)
     return dr.select(textured, light / sites.texture, light)

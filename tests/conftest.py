@@ -55,7 +55,7 @@ def never_pays(monkeypatch):
 
 @pytest.fixture
 def room_cache_file(tmp_path_factory):
-    """A copy of the stored result of ``train(mi.load_dict(room()))``."""
+    """A copy of the stored result of ``train(mi.load_dict(room()), batch_size=1024)``."""
     return shutil.copy(DATA / "room.npz", tmp_path_factory.mktemp("cache") / "room.npz")
 
 

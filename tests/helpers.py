@@ -13,7 +13,7 @@ from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.train import Trainer
 
 VARIANT = os.environ.get("NEURAL_RADIOSITY_TEST_VARIANT", "llvm_ad_rgb")
-QUICK = {"batch_size": 1024, "log2_table_size": 13}
+QUICK = {"batch_size": 512, "log2_table_size": 13}
 SIZE = 24
 DATA = Path(__file__).parent / "data"
 

@@ -105,10 +105,11 @@ def test_all_modes_with_measured_metal_under_narrow_lines_and_in_the_file(tmp_pa
     for mode, tolerance in (("auto", 0.05), ("lhs", 0.1), ("rhs", 0.1), ("unbiased", 0.05)):
         assert_colours_agree(render(scene, cache, 512, mode), truth, tolerance)
     shallow = render(scene, cache, 512, max_depth=5)
-    assert_colours_agree(shallow, traced_by("path", scene, 4096, max_depth=5), 0.05)
+    assert_colours_agree(shallow, traced_by("path", scene, 16384, max_depth=5), 0.05)
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_narrow_band_paint_after_many_bounces():
     description = furnace(0)
     description["wall"]["bsdf"]["reflectance"] = peaks(570, width=15, height=0.85, floor=0.05)
@@ -128,6 +129,7 @@ def test_a_frame_has_no_coloured_grain():
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("error:Dr.Jit cannot record", "ignore:The cache")
+@pytest.mark.slow
 def test_a_light_meter_may_have_a_response_curve():
     sensor = {
         "type": "irradiancemeter",
@@ -179,10 +181,11 @@ def test_each_sensor_of_a_batch_has_its_own_response_curve(never_pays):
     batch = {"type": "batch", "film": film(width=48)}
     batch |= {"blue": camera(srf=band(430, 480)), "red": camera(srf=band(600, 660))}
     scene = mi.load_dict(room(sensor=batch))
-    assert_colours_agree(render(scene, None, 256), path_traced(scene), 0.05)
+    assert_colours_agree(render(scene, None, 1024), path_traced(scene, 4096), 0.05)
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_caustics_of_tinted_glass_agree_with_ptracer():
     description = lit_through_glass()
     description["ball"] = {k: v for k, v in description["ball"].items() if k != "interior"}
@@ -203,7 +206,7 @@ def test_coloured_fog_agrees_with_volpath():
     medium = {"type": "homogeneous", "albedo": rgb(0.9, 0.6, 0.3), "sigma_t": rgb(0.3, 0.6, 0.9)}
     description["ball"] |= {"bsdf": {"type": "null"}, "interior": medium | {"scale": 5}}
     scene = mi.load_dict(description)
-    assert_agrees(render(scene, train(scene), 256), traced_by("volpathmis", scene, 2048))
+    assert_agrees(render(scene, train(scene, 150), 256), traced_by("volpathmis", scene, 2048))
     assert not scatters(
         read_graph(
             mi.load_dict(
@@ -294,6 +297,7 @@ def test_the_spectral_fixture_opens_renders_and_resumes():
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
+@pytest.mark.slow
 def test_the_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scene = ["cornell-box", "-m", SPECTRAL, "-D", "resx=16", "-D", "resy=16"]

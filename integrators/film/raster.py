@@ -56,6 +56,18 @@ class Raster:
         total = sum(read(at, inside) * weight for at, inside, weight in taps)
         return total / (sum(weight for *_, weight in taps) + 1e-9)
 
+    def contrast(self, values: mi.Float) -> mi.Float:
+        """The RMS of (a - b) / (a + b) over opposite neighbours. A pixel itself has no say."""
+        dr.eval(values)
+        squares = mi.Float(0)
+        for right, down in ((1, 0), (0, 1), (1, 1), (1, -1)):
+            ahead = self.shifted(right, down)
+            behind = self.shifted(-right, -down)
+            a = dr.gather(mi.Float, values, *ahead)
+            b = dr.gather(mi.Float, values, *behind)
+            squares += dr.square((a - b) / (dr.abs(a) + dr.abs(b) + 1e-30)) & ahead[1] & behind[1]
+        return dr.sqrt(squares / 4)
+
     def around(self, values: mi.Float, stride: int = 1) -> mi.Float:
         """The mean of each pixel's neighbours."""
         dr.eval(values)

@@ -70,6 +70,7 @@ def reconstruct(
     for picture, layer, sharpness in zip(noisy, moments.noisy(), SHARPNESS, strict=False):
         estimate = Estimate(picture, rfilter.convolved(raster, layer.variance / count))
         estimate, highlights, fireflies = separate_outliers(raster, estimate, limit)
+        estimate = estimate.stratified(raster)
         stops = EdgeStops.of(gbuffer, shading, sharpness)
         albedo = rfilter.convolved(raster, layer.albedo)
         smooth = denoise(raster, estimate, albedo, stops, rfilter.footprint, fireflies)

@@ -24,6 +24,10 @@ CERTAIN_GAIN = 0.9
 OUTLIER = 12.0  # a pixel's light beyond this many times that of its surroundings is not blurred
 AGREEING = 2.5  # such light is a highlight, and no firefly, if more samples than this found it
 SURROUNDINGS = 3  # their distance in pixels, which is beyond the reach of a pixel filter
+# Stratification lowers a pixel's noise once about this many of its samples find the light, and in
+# full where the relative contrast across the pixel is EDGE_CONTRAST.
+STRATIFIED_FROM = 2.0
+EDGE_CONTRAST = 0.5
 BAND_AREA = 0.6  # a pixel filter that covers this many more pixels halves the finest band's noise
 # Light is divided by an albedo plus these, so that the noise of a dark channel is not magnified.
 ALBEDO_SHARE = 0.3  # of the mean of all channels
@@ -49,6 +53,17 @@ class Estimate:
     def pooled(self, raster: Raster) -> Estimate:
         """A few samples can agree by chance, or all miss the light that their neighbours find."""
         return Estimate(self.mean, dr.maximum(self.variance, raster.around(self.variance)))
+
+    def stratified(self, raster: Raster) -> Estimate:
+        """At an edge, the variance of n stratified samples falls as n^-1.5 (Mitchell, 1996).
+
+        Only samples that find the light count, and their number is about mean² / variance.
+        Away from edges, less noise would be assumed than there is, and that would leave specks.
+        """
+        count = dr.squared_norm(self.mean) / (self.variance + 1e-30)
+        at_edge = dr.minimum(raster.contrast(grey(self.mean)) / EDGE_CONTRAST, 1) ** 4
+        factor = dr.lerp(1, dr.rsqrt(1 + count / STRATIFIED_FROM), at_edge)
+        return Estimate(self.mean, self.variance * factor)
 
     def demodulated(self, divisor: mi.Vector3f) -> mi.Float:
         """The first level of a pyramid. The noise is taken to have the colour of the mean."""

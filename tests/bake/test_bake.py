@@ -38,6 +38,11 @@ from neural_radiosity.scenes.snapshot import SceneSnapshot
 TYPES = {5123: np.uint16, 5125: np.uint32, 5126: np.float32}
 
 
+@pytest.fixture(autouse=True)
+def few_vertices(monkeypatch):
+    monkeypatch.setattr(refinement, "NEW_VERTICES", 20_000)
+
+
 def baked(scene, cache, path, exposure=0.0):
     bake(SceneSnapshot(scene), cache.solution, path, exposure, progress=False)
     return pygltflib.GLTF2().load(str(path))
@@ -221,7 +226,7 @@ def test_sunlit_wood_brass_and_paper_and_a_veil_in_a_scene_whose_z_is_up(tmp_pat
     scene = mi.load_dict(description)
     file = baked(scene, train(scene, 100), tmp_path / "a.glb")
     image = drawn(file, scene.sensors()[0])
-    truth = np.minimum(path_traced(scene), 1)
+    truth = np.minimum(path_traced(scene, 8192), 1)
     assert image[:, 4::8] == pytest.approx(truth[:, 4::8], rel=0.12)
     assert np.reshape(file.nodes[0].matrix, (4, 4)).T[:3, :3] @ (0, 0, 1) == pytest.approx(
         (0, 1, 0)

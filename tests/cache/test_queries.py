@@ -157,6 +157,7 @@ def test_a_mirror_sends_a_point_light_to_the_floor_and_into_mid_air():
         assert caustic == pytest.approx(1 / (3 - height) ** 2, rel=0.06)
 
 
+@pytest.mark.slow
 def test_irradiance_explains_the_picture_of_a_caustic():
     description = lit_through_glass()
     description["ball"]["center"] = (0, 0.52, 0)  # clear of the camera
@@ -198,7 +199,7 @@ def test_errors_are_about_two_per_cent_and_describe_the_scatter(room_scene, room
     light, errors = room_cache.bind(room_scene).irradiance_with_error(points, UP)
     luminance = np.array(mi.luminance(light))
     assert np.max(errors / luminance) < 0.021
-    assert 0.5 < luminance.std() / np.mean(errors) < 1.2
+    assert 0.25 < luminance.std() / np.mean(errors) < 1.2  # stratified samples do better
 
 
 def test_a_closed_box_is_dark_whatever_the_cache_holds_there(room_scene, room_cache):

@@ -191,7 +191,9 @@ def test_llvm_on_which_mitsuba_aborts_is_explained(monkeypatch, capsys):
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "stop", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow), signal.SIGKILL]
+)
 def test_a_stopped_run_is_kept_and_resumes(stop, capsys):
     line = f"train box.xml -o run.npz {QUICK} --time 250"
     process = subprocess.Popen(

@@ -114,7 +114,7 @@ def test_spectra_are_in_physical_units_and_a_mixture_needs_a_unit(tmp_path):
 @pytest.mark.parametrize("up", "xyz")
 def test_daylight_factors_in_the_open_are_those_of_the_cie_sky(tmp_path, monkeypatch, up):
     monkeypatch.chdir(tmp_path)
-    Path("lamp.xml").write_text(SCENE.split("<shape")[0] + "</scene>")
+    Path("lamp.xml").write_text(SCENE.replace('<scale x="2" y="1"/>', '<translate x="1000"/>'))
     np.savetxt("points.pts", np.c_[np.zeros((3, 3)), np.eye(3)])
     flags = ["--points", "points.pts", "--up", up, "--samples", "16384"]
     assert main(["illuminance", "lamp.xml", "--daylight-factor", *flags]) == 0

@@ -24,7 +24,9 @@ def test_one_cache_serves_every_depth_of_a_white_furnace():
     for mode in ("auto", "unbiased"):
         for depth in (0, 1, 2, 4, 5, 6, 12, 30):
             expected = (1 - 0.9**depth) / (1 - 0.9)
-            found = render(scene, cache, 256, mode, max_depth=depth).mean()
+            found = render(
+                scene, cache, 2048 if mode == "unbiased" else 256, mode, max_depth=depth
+            ).mean()
             assert found == pytest.approx(expected, rel=0.02), (mode, depth)
 
 

@@ -22,8 +22,11 @@ from helpers import (
 )
 
 from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
-from neural_radiosity.gradients.parameters import warn_about_unsampled_lobes
+from neural_radiosity.gradients.parameters import mitsuba_integrator, warn_about_unsampled_lobes
+from neural_radiosity.options import Options
+from neural_radiosity.provider import Light
 from neural_radiosity.scenes.graph import read_graph
+from neural_radiosity.scenes.snapshot import SceneSnapshot
 
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 1.5, (SIZE, SIZE, 3)).astype(np.float32)
 
@@ -103,7 +106,7 @@ def test_forward_mode_equals_finite_differences_through_a_mirror_and_a_sheet():
         value, images = dr.copy(parameters[key]), []
         for step in (0.1, -0.1, 0):
             parameters.update({key: value + step})
-            images.append(path_traced(scene, 4096))
+            images += [path_traced(scene, 2048)] if step else []
         expected = (images[0] - images[1]) / 0.2
         derivative = forward(scene, integrator, key, 1024)
         assert derivative.mean() == pytest.approx(expected.mean(), rel=0.05), key
@@ -112,6 +115,7 @@ def test_forward_mode_equals_finite_differences_through_a_mirror_and_a_sheet():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_roughness_agrees_with_prb():
     description = room()
     description["floor"]["bsdf"] = {"type": "roughconductor", "alpha": 0.4, "distribution": "ggx"}
@@ -136,7 +140,7 @@ def test_the_loop_of_the_tutorials_recovers_a_colour(room_scene, room_cache):
 @pytest.mark.parametrize(
     ("key", "kind", "depth"),
     [
-        ("ball.to_world", "prb_projective", 3),
+        pytest.param("ball.to_world", "prb_projective", 2, marks=pytest.mark.slow),
         ("wall.bsdf.reflectance.value", "prb", 3),
     ],
 )
@@ -159,6 +163,13 @@ def test_places_and_bounded_depths_have_the_gradient_of_mitsuba(key, kind, depth
     expected = gradient(kind)
     assert abs(expected) > 1e-3
     assert gradient("neural_radiosity") == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("key", ["ball.to_world", "lamp.to_world", "sensor.to_world"])
+def test_places_are_handed_to_the_projective_integrator(room_scene, key):
+    attach(room_scene, [key])
+    light = Light(SceneSnapshot(room_scene), None, None)
+    assert mitsuba_integrator(light, room_scene.sensors()[0], Options()) == "prb_projective"
 
 
 def test_a_density_has_the_gradient_of_beer_s_law(never_pays):
@@ -190,6 +201,7 @@ def test_all_light_of_a_bulb_in_a_tinted_globe_has_its_derivative():
         intensity, tint = backward(scene, integrator, keys, 64)
         assert 8 * intensity.sum() == pytest.approx(np.mean(image * WEIGHTS), rel=0.05)
         assert 0.8 * tint.sum() == pytest.approx(np.mean(image * WEIGHTS), rel=0.05)
+    mi.traverse(scene).update({keys[1]: 0.8})  # forward mode allows no other attached parameter
     assert_agrees(8 * forward(scene, integrator, keys[0], 64), image)
 
 
@@ -199,7 +211,7 @@ def test_the_shade_of_a_blind_under_a_point_lamp_has_its_derivative():
     description = under_a_sheet({"type": "mask", "opacity": 0.5, "bsdf": diffuse(0.0)})
     description["lamp"] = {"type": "point", "position": (0, 3, 1), "intensity": rgb(20)}
     scene = mi.load_dict(description)
-    integrator = ours(scene, 100)
+    integrator = ours(scene)
     image = np.array(integrator.render(scene, spp=64))
     key = "sheet.bsdf.opacity.value"
     (found,) = backward(scene, integrator, [key], 64)
@@ -216,6 +228,7 @@ def test_a_wrapper_that_would_get_no_gradient_is_told(room_scene, room_cache):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_lamps_that_are_off_black_paint_dim_channels_and_hidden_weights():
     class Learned(mi.Texture):
         weight = dr.opaque(mi.Float, 0.5)  # as a network's weights, outside traverse()
@@ -248,6 +261,7 @@ def test_lamps_that_are_off_black_paint_dim_channels_and_hidden_weights():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_blends_with_a_mirror_and_indices_of_refraction_equal_finite_differences():
     description = room(sky={"type": "constant", "radiance": rgb(0.3)})
     paint, mirror = diffuse(0.7, 0.2, 0.2), {"type": "conductor"}

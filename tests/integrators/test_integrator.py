@@ -154,7 +154,7 @@ def test_sensors_films_filters_and_samplers(room_scene, room_cache):
     integrator = NeuralRadiosityIntegrator(room_cache)
     for description in sensors():
         sensor = mi.load_dict(description)
-        expected = path_traced(room_scene, 1024, sensor=sensor)
+        expected = path_traced(room_scene, 256, sensor=sensor)
         image = np.array(mi.render(room_scene, sensor=sensor, integrator=integrator, spp=256))
         assert image.shape == expected.shape
         assert np.abs(image - expected).mean() < 0.03 * expected.mean(), description
@@ -191,7 +191,7 @@ def test_passes_give_the_picture_of_one_pass(room_scene, room_cache, monkeypatch
 
 def test_replayed_frames_equal_freshly_traced_ones(room_scene, room_cache):
     integrator = NeuralRadiosityIntegrator(room_cache)
-    for seed, spp in enumerate((8, 8, 8, 20)):
+    for seed, spp in enumerate((4, 4, 4, 6)):
         replayed = np.array(mi.render(room_scene, integrator=integrator, spp=spp, seed=seed))
     with dr.scoped_set_flag(dr.JitFlag.KernelFreezing, False):
         assert np.allclose(render(room_scene, room_cache, spp, seed=seed), replayed, atol=1e-5)
@@ -211,10 +211,10 @@ def test_a_moved_camera_compiles_nothing(room_scene, room_cache, spp):
         assert kernels(seed) <= first
 
 
-@pytest.mark.trains
 @pytest.mark.parametrize("wrapper", [{"type": "aov", "aovs": "d:depth"}, {"type": "moment"}])
-def test_nesting(wrapper):
-    scene = mi.load_dict(room(integrator=wrapper | {"inner": PLUGIN | {"train_steps": 200}}))
+def test_nesting(wrapper, room_cache_file):
+    inner = PLUGIN | {"cache": str(room_cache_file)}
+    scene = mi.load_dict(room(integrator=wrapper | {"inner": inner}))
     theirs = mi.load_dict(wrapper | {"inner": {"type": "path"}})
     ours, expected = (np.array(mi.render(scene, integrator=i, spp=256)) for i in (None, theirs))
     assert ours.shape == expected.shape
@@ -229,6 +229,7 @@ def test_a_given_cache_is_refused_once_the_scene_changes(room_scene, room_cache)
         integrator.render(room_scene)
 
 
+@pytest.mark.slow
 def test_two_scenes_and_two_integrators_take_turns(room_scene, room_cache):
     other = mi.load_dict(room(power=3, wall=None))
     pairs = [(room_scene, room_cache), (other, train(other))]

@@ -71,6 +71,7 @@ def test_the_guide_cuts_the_variance_of_the_right_hand_side(door_gap_file):
     assert variances[1] < 0.5 * variances[0]
 
 
+@pytest.mark.slow
 def test_a_room_that_is_lit_by_the_bright_pool_of_a_spot():
     description = mi.cornell_box() | {"light": {"type": "spot", "cutoff_angle": 35}}
     description["light"]["to_world"] = place((0, 0.95, 0), turn=((1, 0, 0), 90))

@@ -110,6 +110,7 @@ def test_edge_levels_sharpen_a_thin_shadow_in_a_turned_scene():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_walks_gather_at_a_thin_shadow():
     scene = mi.load_dict(rail())
     wide = mi.load_dict(camera((0.04, 1, 0.01), (0.04, 0, 0), fov=60))

@@ -48,7 +48,7 @@ def test_a_render_shows_the_network_as_it_is_now_and_sees_whole_records():
 def test_modes_that_converge_do_so_from_any_network(mode):
     scene = mi.load_dict(glossy_room())
     cache = RenderingEquation(scene).cache(lambda si: mi.Spectrum(0.5))
-    assert_agrees(render(scene, cache, 1024, mode), path_traced(scene, 1024))
+    assert_agrees(render(scene, cache, 256, mode), path_traced(scene, 1024))
 
 
 def test_photons_carry_the_caustics_that_a_network_does_not_hold():

@@ -49,6 +49,7 @@ def test_a_custom_loss_trains(room_scene):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_dual_buffer_trains(room_scene):
     cache = train(room_scene, loss="weighted-dual-buffer", weight=1)
     assert_agrees(render(room_scene, cache), path_traced(room_scene))
@@ -223,6 +224,7 @@ def test_walks_follow_incident_samples_in_proportion_to_their_light(room_scene):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_the_settings_of_a_long_run_hold_glossy_light_from_any_side():
     scene = mi.load_dict(glossy_room())
     cache = train(scene, 500, **preset_values("default", {"time": 600}) | QUICK)

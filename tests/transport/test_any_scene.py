@@ -279,6 +279,7 @@ def test_mirrors_and_glass_need_no_training():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_view_that_training_never_had():
     scene = mi.load_dict(room(sensor=None))
     sensor = mi.load_dict(camera((1.8, 0.7, -0.8), (0, 0.3, 0.3)))

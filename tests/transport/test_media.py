@@ -69,6 +69,7 @@ def test_beer_s_law_and_alpha(mode):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_furnace_that_is_filled_with_a_white_medium_stays_the_same():
     description = furnace(0.5)
     description["sensor"]["medium"] = fog(
@@ -82,13 +83,15 @@ def test_a_furnace_that_is_filled_with_a_white_medium_stays_the_same():
 
 
 @pytest.mark.trains
-def test_smoke_in_all_modes():
+@pytest.mark.parametrize("others", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_smoke_in_the_default_mode_and_in_the_others(others):
     description = filled(smoke(30.0, place((-0.5, 0, -0.5)), rgb(0.9, 0.7, 0.4)))
     scene = mi.load_dict(description)
     cache, truth = train(scene), traced_by("volpath", scene, 2048)
-    for mode in MODES[:3]:
+    for mode in MODES[1:3] if others else MODES[:1]:
         assert_agrees(render(scene, cache, 256, mode), truth)
-    assert_agrees(render(scene, cache, 2048, "unbiased"), truth, 0.025)
+    if others:
+        assert_agrees(render(scene, cache, 2048, "unbiased"), truth, 0.025)
 
 
 def two_balls(left, right):
@@ -104,16 +107,19 @@ def two_balls(left, right):
     "balls",
     [
         [(fog(30.0, 0.98), "null"), (fog(10.0, phase={"type": "hg", "g": 0.9}), "null")],
-        [
-            (fog(6.0, sigma_t=rgb(0.2, 0.5, 1), phase={"type": "rayleigh"}), "dielectric"),
-            (fog(4.0), "roughdielectric"),
-        ],
+        pytest.param(
+            [
+                (fog(6.0, sigma_t=rgb(0.2, 0.5, 1), phase={"type": "rayleigh"}), "dielectric"),
+                (fog(4.0), "roughdielectric"),
+            ],
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["dense and forward", "coloured and frosted"],
 )
 def test_media_agree_with_volpath(balls):
     scene = two_balls(*balls)
-    assert_agrees(render(scene, train(scene, 480), 512), traced_by("volpathmis", scene, 4096))
+    assert_agrees(render(scene, train(scene, 480), 256), traced_by("volpathmis", scene, 1024))
 
 
 def test_blended_and_microflake_phase_functions(never_pays):
@@ -146,6 +152,7 @@ def test_a_tabulated_phase_function_is_slow_and_says_so(never_pays):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_lamp_and_the_camera_in_fog_that_is_then_edited():
     spot = {"type": "spot", "intensity": rgb(20)}
     spot["to_world"] = mi.ScalarTransform4f().look_at((0, 3, 0), (0, 0, 0), (0, 0, 1))

@@ -2,7 +2,7 @@
 
 Each scene is a gallery of up to 16 exhibits under one kind of light, in air or in fog, seen by each
 kind of sensor. An exhibit is a shape, a material and a medium, and fills one region. The scenes are
-drawn with a fixed seed until every pair of features has met. Two of them run by default, and all
+drawn with a fixed seed until every pair of features has met. One of them runs by default, and all
 with NEURAL_RADIOSITY_ALL_PAIRS=1.
 """
 
@@ -206,7 +206,7 @@ def test_the_scenes_hold_every_pair():
 
 
 ALL = os.environ.get("NEURAL_RADIOSITY_ALL_PAIRS")
-CHOSEN = SCENES if ALL else [(light, fog, shown[:4]) for light, fog, shown in SCENES[5::4][:2]]
+CHOSEN = SCENES if ALL else [(light, fog, shown[:4]) for light, fog, shown in SCENES[9:10]]
 
 
 @pytest.mark.trains

@@ -228,6 +228,7 @@ def test_only_rough_coats_move_into_the_cache(material, factor):
     ],
     ids=lambda material: material["type"],
 )
+@pytest.mark.slow
 def test_unbiased_mode_is_no_noisier_than_twice_path(material):
     description = room(lamp=None, wall=None, sky={"type": "constant"})
     description["ball"]["bsdf"] = material

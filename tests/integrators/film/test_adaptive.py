@@ -142,12 +142,11 @@ def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
     assert shown[1] > 30 * shown[0] > 0
 
 
-@pytest.mark.trains
 @pytest.mark.parametrize(
     ("mirrored", "pixels"),
     [(False, 0.8), (True, 0.29)],
 )
-def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels):
+def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels, never_pays):
     radiance, size = 1000, 48
     half_side = pixels / size
     centres = np.random.default_rng(0).uniform(-0.9, 0.9, (40, 2))
@@ -162,12 +161,10 @@ def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels):
     }
     if mirrored:
         parts["mirror"] = {"type": "rectangle", "bsdf": {"type": "conductor"}}
-    # Out of sight, but lit, so that there is a cache.
-    parts["ball"] = {"type": "sphere", "center": (4, 0, 2)}
     view = mi.ScalarTransform4f().look_at((0, 0, 3), (0, 0, 0), (0, 1, 0))
     sensor = {"type": "orthographic", "to_world": view, "film": film(size)}
     scene = mi.load_dict({"type": "scene", "sensor": sensor} | parts)
-    integrator = NeuralRadiosityIntegrator(train(scene, 100))
+    integrator = NeuralRadiosityIntegrator()
     for spp in (4, 16, 64):
         frames = [integrator.render(scene, seed=seed, spp=spp) for seed in range(256 // spp)]
         assert np.mean(frames) == pytest.approx(len(centres) * half_side**2 * radiance, rel=0.08)

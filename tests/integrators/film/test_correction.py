@@ -6,6 +6,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 from helpers import (
+    DATA,
     area,
     assert_agrees,
     camera,
@@ -105,7 +106,7 @@ def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported(al
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("outside", [False, True])
+@pytest.mark.parametrize("outside", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_hut_is_right_from_within_though_no_sensor_was_inside(outside):
     boxes = [((0, y, 0), (2, 0.05, 2)) for y in (0, 2.4)]
     boxes += [((x, 1.2, 0), (0.05, 1.2, 2)) for x in (-2, 2)] + [((0, 1.2, -2), (2, 1.2, 0.05))]
@@ -122,6 +123,7 @@ def test_a_hut_is_right_from_within_though_no_sensor_was_inside(outside):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_room_of_many_lamps_is_not_darkened_by_its_rare_bright_samples():
     """One lamp of 60 lights the room, so nearly all samples find less than the cache holds."""
     lamp = {"type": "rectangle", "emitter": area(800)}
@@ -136,13 +138,12 @@ def test_a_room_of_many_lamps_is_not_darkened_by_its_rare_bright_samples():
     assert_agrees(render(scene, cache, 64), truth, 0.1)
 
 
-@pytest.mark.trains
 def test_caustics_are_neither_removed_nor_doubled(monkeypatch):
     scene = mi.load_dict(lit_through_glass())
-    cache = train(scene)
-    image = render(scene, cache, 1024)
+    cache = DATA / "format-4.npz"
+    image = render(scene, cache, 256)
     monkeypatch.setitem(MODES, "auto", replace(MODES["auto"], checked=False))
-    assert_agrees(image, render(scene, cache, 1024), 0.05)
+    assert_agrees(image, render(scene, cache, 256), 0.05)
 
 
 @pytest.mark.trains
@@ -243,6 +244,7 @@ def test_projected_print_keeps_its_contrast():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_print_behind_frosted_glass_keeps_its_contrast():
     pane = {"type": "cube", "to_world": place((0, 1.6, -0.9), (1.5, 1.5, 0.01))}
     parts = room(sensor=camera((0, 1.6, 1), (0, 1.6, 0), film=film(96)), ball=None)
