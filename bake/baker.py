@@ -17,10 +17,12 @@ from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.solution import Solution
 
+from .correction import relative_errors
 from .gltf import Writer, best_gain
 from .lighting import VertexLighting
 from .materials import GltfMaterial, material_of
 from .refinement import ROUNDS, refine
+from .sheen import relative_sheen
 from .sides import seen_sides
 from .tessellation import POSITION, UV, Triangles, surface_of_revolution, tessellate
 from .textures import sky_texture
@@ -50,7 +52,7 @@ def _scatters(lobes: int) -> bool:
     return bool(lobes & mi.BSDFFlags.All & ~int(mi.BSDFFlags.Null))
 
 
-def _materials(parts: list[Node], whole: Triangles) -> list[GltfMaterial]:
+def _materials(context: SceneContext, parts: list[Node], whole: Triangles) -> list[GltfMaterial]:
     """Those of each part's front and back. Parts with the same BSDF share them."""
     users: dict[tuple[Node | None, bool], list[int]] = {}
     for index, part in enumerate(parts):
@@ -63,6 +65,9 @@ def _materials(parts: list[Node], whole: Triangles) -> list[GltfMaterial]:
         front = material_of(part, False, uv_range)
         differ = any(_has_two_materials(node) for node in part.descendants())
         back = material_of(part, True, uv_range) if differ else front
+        front.sheen = tuple(relative_sheen(context, part.object, False))
+        if differ:
+            back.sheen = tuple(relative_sheen(context, part.object, True))
         for index in indices:
             materials[2 * index : 2 * index + 2] = [front, back]
     return materials
@@ -112,15 +117,20 @@ def _add_sides(
     for material in {id(each): each for each in materials}.values():
         users = [index for index, each in enumerate(materials) if each is material]
         used = np.isin(labels // 2, users)
+        sheen = np.array(material.sheen)
         texture = None
-        gain = 1.0
+        factor = 1 + sheen  # on the light
         if material.texture is not None and used.any():
-            if light is not None:
-                gain = best_gain(material.texture, light[mesh.faces[used, 0]])
-            texture = writer.add_texture(material.texture, gain)
+            image = material.texture
+            if image.has_colour:
+                image = image.with_sheen(sheen)
+                factor = np.ones(3)
+            gain = 1.0 if light is None else best_gain(image, factor * light[mesh.faces[used, 0]])
+            texture = writer.add_texture(image, gain)
+            factor /= gain
         for label in np.unique(labels[used]):
             piece, kept = mesh.selected(labels == label)
-            colours = None if light is None else light[kept] / gain
+            colours = None if light is None else factor * light[kept]
             # A single side is also shown from behind, so that an unforeseen view finds no hole.
             double_sided = bool(label % 2 == 0) and material.hides_from_behind
             name = parts[label // 4].object.id()
@@ -151,7 +161,7 @@ def bake(
     context = SceneContext.of(snapshot, solution.representation)
     bounds = solution.bounds
     parts, whole, missing = tessellate(snapshot.graph)
-    materials = [] if whole is None else _materials(parts, whole)
+    materials = [] if whole is None else _materials(context, parts, whole)
     kinds = np.array([each.kind for each in materials])
     if whole is None or np.all(kinds == "invisible"):
         raise NeuralRadiosityError(
@@ -160,7 +170,7 @@ def bake(
     _warn_about_losses(context, parts, missing)
 
     writer = Writer(_up_axis(context.scene) if up is None else up)
-    with dr.suspend_grad(), tqdm(desc="Baking", total=ROUNDS, disable=not progress) as bar:
+    with dr.suspend_grad(), tqdm(desc="Baking", total=ROUNDS + 1, disable=not progress) as bar:
         visible, _ = whole.selected(kinds[2 * whole.origins[:, 0]] != "invisible")
         sides = _sided(context, solution, parts, visible)
         is_baked = kinds[sides.origins[:, 0] // 2] == "baked"
@@ -168,9 +178,13 @@ def bake(
         if is_baked.any():
             lighting = VertexLighting(context, solution, parts, materials, 2**exposure)
             baked, _ = sides.selected(is_baked)
-            for result in refine(baked, lighting, np.ravel(bounds.center), bounds.radius[0]):
-                mesh, light = result
+            for refined in refine(baked, lighting, np.ravel(bounds.center), bounds.radius[0]):
+                mesh, _ = refined
                 bar.update()
+            # Only now, so that no triangle is split for the noise of the correction.
+            errors = relative_errors(context, solution, mesh)
+            light = lighting(mesh, mesh.vertices, mesh.face_of_each_vertex(), errors)
+            bar.update()
             _add_sides(writer, parts, materials, mesh, light)
 
     sky = context.scene.environment()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import drjit as dr
 import mitsuba as mi
@@ -73,7 +73,7 @@ def _passing(si: mi.SurfaceInteraction3f) -> mi.Float:
     return dr.minimum(dr.mean(si.bsdf().eval_null_transmission(si, masked)), 0.99)
 
 
-def _is_metal(si: mi.SurfaceInteraction3f) -> mi.Bool:
+def is_metal(si: mi.SurfaceInteraction3f) -> mi.Bool:
     return diffuse_share(si) < LEAST_MATTE * (1 - _passing(si))
 
 
@@ -90,7 +90,7 @@ class Probe:
     def at(context: SceneContext, si: mi.SurfaceInteraction3f) -> Probe:
         return Probe(
             si=si,
-            is_coat=has_lobe(si, mi.BSDFFlags.Glossy) & ~_is_metal(si),
+            is_coat=has_lobe(si, mi.BSDFFlags.Glossy) & ~is_metal(si),
             threshold=lobe_threshold(context, si),
             opacity=1 - _passing(si),
         )
@@ -133,9 +133,13 @@ def _small_lamps(
 
 
 def _cached(
-    context: SceneContext, solution: Solution, sites: Sites, sharp: bool, wavelengths: mi.Spectrum
+    context: SceneContext,
+    solution: Solution,
+    sites: Sites,
+    part: Literal["smooth", "sharp", "all but sharp"],
+    wavelengths: mi.Spectrum,
 ) -> mi.Spectrum:
-    """The cache's smooth light and the emission, or else the ``sharp`` light of metal."""
+    """A ``part`` of the light. The sharp one is that of metal; "all" has caustics and emission."""
     si = sites.record(wavelengths, sites.uv)
     query = describe(si, mi.Bool(True))
     query.normal = sites.normal  # bumps are too fine for vertices
@@ -145,13 +149,12 @@ def _cached(
     query.albedo[textured] = mi.Spectrum(sites.texture)
 
     active = has_lobe(si, mi.BSDFFlags.Smooth)
-    if sharp:
-        active &= _is_metal(sites.record(wavelengths, sites.probes[0]))
+    if part == "sharp":
+        active &= is_metal(sites.record(wavelengths, sites.probes[0]))
     cached = solution.radiance(query, active)
-    if sharp:
-        light = cached.network.sharp
-    else:
-        light = cached.network.smooth + cached.caustic + si.emitter(context.scene).eval(si)
+    light = cached.network.sharp if part == "sharp" else cached.network.smooth
+    if part == "all but sharp":
+        light += cached.caustic + si.emitter(context.scene).eval(si)
     return dr.select(textured, light / sites.texture, light)
 
 
@@ -197,12 +200,24 @@ class VertexLighting:
                 self.probes[users], texels = texture.typical_texels()
                 self.probed[users] = texels.sum(axis=0) + 1e-4
 
-    def __call__(self, mesh: Triangles, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    def __call__(
+        self,
+        mesh: Triangles,
+        vertices: np.ndarray,
+        faces: np.ndarray,
+        errors: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """``errors`` are those of the cache's smooth light at ``vertices``, relative to it."""
+        if errors is None:
+            errors = np.zeros((len(vertices), 3))
         starts = range(0, len(vertices), VERTICES_PER_PASS)
         cuts = (slice(start, start + VERTICES_PER_PASS) for start in starts)
-        return np.vstack([np.zeros((0, 3)), *(self._of(mesh, vertices[c], faces[c]) for c in cuts)])
+        lights = (self._of(mesh, vertices[cut], faces[cut], errors[cut]) for cut in cuts)
+        return np.vstack([np.zeros((0, 3)), *lights])
 
-    def _of(self, mesh: Triangles, vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    def _of(
+        self, mesh: Triangles, vertices: np.ndarray, faces: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray:
         own = Triangles(mesh.vertices, mesh.faces[faces], mesh.origins[faces])
         inward = own.corners().mean(axis=1) - vertices[:, POSITION]
         reach = np.linalg.norm(inward, axis=1, keepdims=True) / 2
@@ -224,22 +239,24 @@ class VertexLighting:
             texture=own_copy(self.means[side]),
             probes=[mi.Point2f(columns(uv)) for uv in probes],
         )
-        light = self.scale * self._light(sites, self.probed[side])
+        light = self.scale * self._light(sites, self.probed[side], errors)
         return np.nan_to_num(light, posinf=0).clip(0)
 
-    def _light(self, sites: Sites, probed: np.ndarray) -> np.ndarray:
+    def _light(self, sites: Sites, probed: np.ndarray, errors: np.ndarray) -> np.ndarray:
         context = self.context
         solution = self.solution
 
         def colours(spectrum: Callable[..., mi.Spectrum], *arguments: Any) -> np.ndarray:
             return np.array(self.response.colour_of(partial(spectrum, context, *arguments))).T
 
-        sharp = colours(_cached, solution, sites, True) + 0 * probed
+        sharp = colours(_cached, solution, sites, "sharp") + 0 * probed
         if context.architecture.traces_lights():
             lift = INSET * solution.bounds.radius
             # On metal, the cache's sharp light holds that of small lamps too.
             sharp = np.maximum(sharp, colours(_small_lamps, lift, sites) / probed)
-        light = sharp + colours(_cached, solution, sites, False)
+        light = sharp + colours(_cached, solution, sites, "all but sharp")
+        if errors.any():
+            light += errors * colours(_cached, solution, sites, "smooth")
         if context.features.transparent_shadows:
             light += 3 * colours(_clipped_behind, solution, 1 / self.scale, sites) / probed
         return light

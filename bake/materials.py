@@ -29,6 +29,7 @@ class GltfMaterial:
     opacity: float = 1.0
     texture: Texture | None = None
     hides_from_behind: bool = True  # a lamp with a ``null`` BSDF does not
+    sheen: tuple[float, ...] = (0, 0, 0)  # the mean light of a coat, over that of the mean paint
 
 
 def _find(bsdf: Node, names: tuple[str, ...], back: bool) -> list[Node]:

@@ -52,8 +52,7 @@ def refine(
     mesh: Triangles, lighting: Lighting, center: np.ndarray, radius: float
 ) -> Iterator[tuple[Triangles, np.ndarray]]:
     """The mesh and the light at its vertices, after each of ``ROUNDS`` rounds."""
-    _, first = np.unique(mesh.faces, return_index=True)
-    light = lighting(mesh, mesh.vertices, first // 3)
+    light = lighting(mesh, mesh.vertices, mesh.face_of_each_vertex())
     budget = NEW_VERTICES
     settled = 0  # edges between earlier vertices than this have been found good
     for done in range(ROUNDS):

@@ -43,6 +43,12 @@ class Triangles:
     def corners(self) -> np.ndarray:
         return self.vertices[:, POSITION][self.faces]
 
+    def face_of_each_vertex(self) -> np.ndarray:
+        """The index of one of its faces."""
+        faces = np.zeros(len(self.vertices), int)
+        faces[self.faces] = np.arange(len(self.faces))[:, None]
+        return faces
+
     def face_normals(self) -> np.ndarray:
         a, b, c = np.moveaxis(self.corners().astype(float), 1, 0)
         return unit(np.cross(b - a, c - a))

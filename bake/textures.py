@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
@@ -33,6 +33,12 @@ class Texture:
     def mean(self) -> float:
         weights = self.texels[..., 3:] + 1e-6
         return float((self.texels[..., :3] * weights).mean() / weights.mean() + 1e-4)
+
+    def with_sheen(self, sheen: np.ndarray) -> Texture:
+        """Every texel gets the same share of the mean colour, as a coat has no texture."""
+        texels = self.texels.copy()
+        texels[..., :3] += sheen * texels[..., :3].mean(axis=(0, 1))
+        return replace(self, texels=texels)
 
     def typical_texels(self) -> tuple[np.ndarray, np.ndarray]:
         """For each channel, the mesh's coordinates and the colour of a visible, average texel."""

@@ -134,20 +134,51 @@ def fixed_parameters(source: mi.Object) -> set[str]:
     return {name for name, each in flags.items() if each & mi.ParamFlags.NonDifferentiable}
 
 
-def backpropagator(trace: Callable[..., Any]) -> Any:
+def backpropagator(trace: Callable[..., Any], of_alpha: bool = False) -> Any:
     """An integrator whose ``render_backward`` and ``render_forward`` call ``trace``.
 
-    That takes a sampler, a pixel's rays one after another, and their adjoint radiance or None.
+    That takes a sampler, a pixel's rays one after another, and their adjoint radiance or None. The
+    rays are attached to the sensor. With ``of_alpha``, a grey radiance stands for their alpha.
     """
     from mitsuba.ad.integrators.common import RBIntegrator
 
-    class Backpropagator(RBIntegrator):
+    class OfRadiance(RBIntegrator):
         def sample(self, mode: Any, sampler: Any, ray: Any, **others: Any) -> tuple[Any, ...]:
             needed = mode != dr.ADMode.Primal
-            result = trace(sampler, mi.Ray3f(ray), others["\u03b4L"]) if needed else mi.Spectrum(0)
+            result = trace(sampler, ray, others["\u03b4L"]) if needed else mi.Spectrum(0)
             return result, mi.Bool(False), [], None
 
-    return Backpropagator(mi.Properties())
+    class OfAlpha(RBIntegrator):
+        def _developed(self, film: mi.Film, position: Any, ray: Any, alpha: mi.Float) -> Any:
+            block = film.create_block()
+            self._splat_to_block(
+                block, film, position, mi.Spectrum(0), 1, alpha, [], ray.wavelengths
+            )
+            film.put_block(block)
+            return film.develop()
+
+        def render_forward(self, scene: Any, _: Any, sensor: Any, seed: Any, spp: int) -> Any:
+            with dr.suspend_grad():
+                sampler, _ = self.prepare(sensor, seed, spp)
+                ray, _, position = self.sample_rays(scene, sensor, sampler)
+                derivative = trace(sampler, ray, None)
+                return self._developed(sensor.film(), position, ray, derivative[0])
+
+        def render_backward(
+            self, scene: Any, _: Any, adjoint: Any, sensor: Any, seed: Any, spp: int
+        ) -> None:
+            with dr.suspend_grad():
+                sampler, _ = self.prepare(sensor, seed, spp)
+                ray, _, position = self.sample_rays(scene, sensor, sampler)
+                alpha = dr.ones(mi.Float, dr.width(ray))
+                with dr.resume_grad():
+                    dr.enable_grad(alpha)
+                    dr.backward_from(adjoint * self._developed(sensor.film(), position, ray, alpha))
+                    alpha_adjoint = dr.grad(alpha)
+                trace(sampler, ray, mi.Spectrum(alpha_adjoint) / len(mi.Spectrum(0)))
+                dr.eval()
+
+    return (OfAlpha if of_alpha else OfRadiance)(mi.Properties())
 
 
 def referred_name(source: mi.Object) -> str:

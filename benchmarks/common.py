@@ -25,6 +25,7 @@ from neural_radiosity.cli.measure import reference_halves, render
 from neural_radiosity.scenes.loading import load_scene
 
 DEFAULT_SIZE = (160, 90)
+FRAME_SIZE = (1280, 720)
 REFERENCE_SPP = 8192
 SAMPLERS = ("independent", "multijitter", "ldsampler")
 # A child inherits its parent's peak memory, so a small process stands in between.

@@ -1,10 +1,15 @@
-"""One 1280x720 picture from nothing: training and a frame, against denoised ``path``."""
+"""The first 1280x720 picture, as a whole program without compiled kernels, beside the denoiser."""
 
 from __future__ import annotations
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import drjit as dr
@@ -12,6 +17,7 @@ import matplotlib.pyplot as plt
 import mitsuba as mi
 import numpy as np
 from common import (
+    FRAME_SIZE,
     SAMPLERS,
     camera,
     geometric_mean,
@@ -20,11 +26,9 @@ from common import (
     race,
     scene_files,
     table,
-    trained,
 )
 from denoiser import DenoisedPath
 
-from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
 from neural_radiosity.animation.camera_path import Pose, sensor_pose
 from neural_radiosity.base.images import for_display
 from neural_radiosity.cli.experiment import kept
@@ -32,7 +36,6 @@ from neural_radiosity.cli.measure import baseline_name, path_tracer
 from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train.metrics import EPSILON, image_errors
 
-SIZE = (1280, 720)
 # So few pixels stand for the frame that a lamp's edge or a firefly would decide the mean.
 TRIM = 0.002
 
@@ -66,14 +69,14 @@ def traced_pixels(path: Path, pixels: np.ndarray, spp: int) -> dict[str, np.ndar
     scene = load_scene(path)
     count = 128
     halves = np.zeros((2, *pixels.shape[:2], 3))
-    sensor = camera(sensor_pose(scene.sensors()[0]), *SIZE, "box")
+    sensor = camera(sensor_pose(scene.sensors()[0]), *FRAME_SIZE, "box")
     corner = dr.repeat(mi.Point2f(np.float32(pixels.reshape(-1, 2).T)), count)
     sampler = sensor.sampler()
     tracer = path_tracer(sensor, baseline_name(scene))
     rounds = max(1, spp // (2 * count))  # for each half
     for seed in range(2 * rounds):
         sampler.seed(dr.opaque(mi.UInt32, seed), dr.width(corner))
-        place = (corner + sampler.next_2d()) / mi.Vector2f(SIZE)
+        place = (corner + sampler.next_2d()) / mi.Vector2f(FRAME_SIZE)
         ray, weight = sensor.sample_ray_differential(0, sampler.next_1d(), place, 0.5)
         radiance, *_ = tracer.sample(scene, sampler, ray, None, True)
         colour = mi.spectrum_to_srgb(weight * radiance, ray.wavelengths)
@@ -100,21 +103,37 @@ def best_samplers(scene: mi.Scene, pose: Pose) -> list[str]:
     return ranked[: 2 if ranked[0] == "ldsampler" else 1]
 
 
+def count_specks(image: np.ndarray) -> float:
+    """Pixels in a million that stand out from eight even neighbours by half of their level."""
+    windows = np.lib.stride_tricks.sliding_window_view(image.mean(axis=-1), (3, 3))
+    windows = windows.reshape(-1, 9)
+    around = np.delete(windows, 4, axis=1)
+    level = around.mean(axis=1) + 0.01
+    is_even = np.ptp(around, axis=1) < 0.5 * level
+    return 1e6 * float(np.mean(is_even & (windows[:, 4] > around.max(axis=1) + 0.5 * level)))
+
+
+def first_picture(args: argparse.Namespace, name: str, path: Path) -> tuple[Any, float]:
+    output = args.output / f"{name}-first.npz"
+    program = Path(__file__).with_name("first_picture.py")
+    command = [sys.executable, program, args.variant, path, str(args.spp), output]
+    with tempfile.TemporaryDirectory() as home:
+        began = perf_counter()
+        subprocess.run(command, env=os.environ | {"HOME": home}, check=True)
+        return np.load(output), perf_counter() - began
+
+
 def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> dict[str, Any]:
-    cache = RadianceCache.load(trained(args, name, path, args.time))
+    ours, seconds = first_picture(args, name, path)
+    image = ours["image"]
     scene = load_scene(path)
     pose = sensor_pose(scene.sensors()[0])
-    plain = camera(pose, *SIZE, "box")
-    runners = {
-        "ours": (NeuralRadiosityIntegrator(cache), plain, args.spp),
-        "path": (path_tracer(plain), plain, 2),
-    }
-    times = race(scene, runners, rounds=3)
-    (image, *_), frame = times["ours"]
+    plain = camera(pose, *FRAME_SIZE, "box")
     attempts = {}
     for sampler in best_samplers(scene, pose):
-        baseline = DenoisedPath(plain, camera(pose, *SIZE, "box", sampler), baseline_name(scene))
-        attempts[sampler] = baseline.render_for(scene, cache.training["seconds"] + frame)
+        sensor = camera(pose, *FRAME_SIZE, "box", sampler)
+        baseline = DenoisedPath(plain, sensor, baseline_name(scene))
+        attempts[sampler] = baseline.render_for(scene, seconds)
     sampler = min(attempts, key=lambda each: score(attempts[each][0], reference)[0])
     theirs, their_spp = attempts[sampler]
     for label, picture in (("ours", image), ("denoised", theirs)):
@@ -130,18 +149,19 @@ def measure(args: argparse.Namespace, name: str, path: Path, reference: Any) -> 
         "ratio": error / their_error,
         "brightness": brightness,
         "colour": colour_error(image, reference),
-        "frame (s)": frame,
-        "frame (path's spp)": 2 * frame / times["path"][1],
-        "set-up (s)": cache.training["setup_seconds"],
-        "steps": cache.training["steps"],
+        "specks": count_specks(image),
+        "baseline's specks": count_specks(theirs),
+        "program (s)": seconds,
+        "training (s)": float(ours["training"]),
+        "frame (s)": float(ours["frame"]),
+        "steps": int(ours["steps"]),
         "baseline": f"{sampler}, {their_spp} spp",
     }
 
 
 def main() -> None:
     options = parser(__doc__, "speed")
-    options.add_argument("--time", type=float, default=60, help="of training")
-    options.add_argument("--spp", type=int, default=16, help="of our frame")
+    options.add_argument("--spp", type=int, default=64, help="of our frame")
     options.add_argument("--reference-spp", type=int, default=3072, help="in a spectral variant")
     options.add_argument("-m", dest="variant", default="llvm_ad_rgb", help="of Mitsuba")
     args = options.parse_args()
@@ -159,9 +179,7 @@ def main() -> None:
             print(rows[-1], flush=True)
     if not rows:
         raise SystemExit("No scene has a reference 'pixels/NAME.npz'. See docs/results.md.")
-    means = {
-        key: geometric_mean(row[key] for row in rows) for key in ("ratio", "frame (path's spp)")
-    }
+    means = {"ratio": geometric_mean(row["ratio"] for row in rows)}
     rows.append(dict.fromkeys(rows[0], "") | {"scene": "geometric mean"} | means)
     report = machine() + "\n\n" + table(list(rows[0]), (list(row.values()) for row in rows))
     (args.output / "speed.md").write_text(report)

@@ -9,9 +9,19 @@ from typing import Any
 import matplotlib.pyplot as plt
 import mitsuba as mi
 import numpy as np
-from common import camera, geometric_mean, machine, parser, race, scene_files, table, trained
+from common import (
+    FRAME_SIZE,
+    camera,
+    geometric_mean,
+    machine,
+    parser,
+    race,
+    scene_files,
+    table,
+    trained,
+)
 from denoiser import DenoisedPath
-from speed import SIZE, best_samplers, score
+from speed import best_samplers, score
 
 from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache
 from neural_radiosity.animation.camera_path import look_at
@@ -37,12 +47,12 @@ def measure(args: argparse.Namespace, name: str, path: Path, file: Path) -> dict
     scene = load_scene(path)
     pose = look_at(*np.reshape(reference["view"], (2, 3)), (0, 1, 0), FOV)
     ours = NeuralRadiosityIntegrator(RadianceCache.load(trained(args, name, path, args.time)))
-    plain = camera(pose, *SIZE, "box")
+    plain = camera(pose, *FRAME_SIZE, "box")
     sampler = best_samplers(scene, pose)[-1]
     runners = {"path": (path_tracer(plain), plain, 2), str(args.spp[0]): (ours, plain, args.spp[0])}
     results = race(scene, runners, rounds=2)
     results |= race(scene, {str(spp): (ours, plain, spp) for spp in args.spp[1:]}, rounds=1)
-    baseline = DenoisedPath(plain, camera(pose, *SIZE, "box", sampler))
+    baseline = DenoisedPath(plain, camera(pose, *FRAME_SIZE, "box", sampler))
     row: dict[str, Any] = {"view": file.stem}
     for spp in args.spp:
         (image, *_), seconds = results[str(spp)]
@@ -58,7 +68,7 @@ def measure(args: argparse.Namespace, name: str, path: Path, file: Path) -> dict
 
     def window(offset: int, sampler: str = "independent") -> mi.Sensor:
         crop = {"crop_offset_x": 480 + offset, "crop_offset_y": 270}
-        return camera(pose, *SIZE, "box", sampler, crop_width=320, crop_height=180, **crop)
+        return camera(pose, *FRAME_SIZE, "box", sampler, crop_width=320, crop_height=180, **crop)
 
     samples = max(4, round(row["64: spp of path"])) if 64 in args.spp else 16
     row["flicker"] = flicker(lambda x: np.array(ours.render(scene, window(x), 0, 64)))

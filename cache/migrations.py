@@ -11,7 +11,7 @@ from neural_radiosity.caustics.photon_map import COUNTED_BOUNCES
 from neural_radiosity.transport.features import SceneFeatures
 
 # What a training record may lack in any format up to 5.
-_RECORD = {
+_RECORD: dict[str, Any] = {
     "backend": "llvm",
     "brightness": None,
     "budget_chosen": False,

@@ -47,7 +47,7 @@ def _seen_channels(stored: Channels, sensor: mi.Sensor) -> tuple[Channels, float
     counts = np.histogram(wavelengths, BINS, (stored.low, stored.high))[0]
     lamps = np.array(stored.lamps, float)
     seen = SpectralChannels.of(stored.low, stored.high, lamps, counts + 1e-6)
-    return seen, BINS / max(1, np.count_nonzero(counts))
+    return seen, BINS / max(1, int(np.count_nonzero(counts)))
 
 
 def with_view_caustics(

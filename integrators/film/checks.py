@@ -90,7 +90,7 @@ def _nears_depth(check: Checker, shares: list[float]) -> bool:
     return shares[-1] * ratio**terms_left > NEGLIGIBLE
 
 
-def _later_terms(
+def later_terms(
     check: Checker, lookups: LookupReservoir, least: mi.Float, spp: int, seed: mi.UInt32
 ) -> mi.Spectrum:
     """The series from ``lookups`` on. It runs longest where light has bounced most often."""
@@ -136,7 +136,7 @@ def check_band(
     count = dr.opaque(mi.UInt32, bounces)
     near, onward = check.estimate(lookups, _samples(first, band, count, seed), count)
     importance = lookups.total + dr.zeros(mi.Float, len(first.layout.pixel))  # even if constant
-    far = _later_terms(check, onward, importance * LATER_SPACING / mi.Float(count), spp, seed)
+    far = later_terms(check, onward, importance * LATER_SPACING / mi.Float(count), spp, seed)
     count = mi.Float(first.layout.sample_counts())
     return [
         [count, *first.layout.sums([row for x in terms for row in (*x, dr.squared_norm(x))])]

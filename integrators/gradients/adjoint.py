@@ -20,7 +20,6 @@ from neural_radiosity.transport.bounce import (
 )
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.collisions import transmittance
-from neural_radiosity.transport.media.surroundings import MOST_CROSSINGS
 from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.scatter import Scatterer, render_guide
 from neural_radiosity.transport.sharp_part import vertex_query
@@ -29,6 +28,7 @@ from neural_radiosity.transport.specular import specular_chain
 from neural_radiosity.transport.surface import has_lobe, only_lobes
 
 from .lobes import AttachedObjects, among, delta_weight, propagate, relative
+from .transmittance import differentiate_passage
 
 ROULETTE_DEPTH = 2  # early, since the cache supplies the light of all later bounces
 LOBE_TRIES = 3  # these always find a delta lobe that has a third of the BSDF's samples
@@ -61,32 +61,6 @@ def _delta_lobe_sample(
         choice = choice * dr.select(valid, count, 1)
         choice = choice - dr.floor(choice)
     return chosen, count / LOBE_TRIES
-
-
-@dr.syntax
-def _differentiate_shadow(
-    context: SceneContext,
-    si: mi.SurfaceInteraction3f,
-    emitter_sample: mi.Point2f,
-    light: mi.Spectrum,
-    adjoint: mi.Spectrum | None,
-) -> mi.Spectrum:
-    """``propagate`` for what the shadow ray passed, which brought ``light`` to the pixel."""
-    active = dr.max(light) > 0
-    target = context.scene.sample_emitter_direction(si, emitter_sample, False, active)[0].p
-    ray = si.spawn_ray_to(target)
-    crossings = mi.UInt32(0)
-    derivative = mi.Spectrum(0)
-
-    while dr.hint(active, label="shadow derivative", exclude=[context, si, target, light, adjoint]):
-        surface = context.scene.ray_intersect(ray)
-        crossings += 1
-        active = surface.is_valid() & (crossings < MOST_CROSSINGS)
-        with dr.resume_grad():
-            passed = surface.bsdf().eval_null_transmission(surface, active)
-            derivative += propagate((light * relative(passed)) & active, adjoint)
-        ray = surface.spawn_ray_to(target)
-    return derivative
 
 
 def _incident(
@@ -176,7 +150,8 @@ def differentiate(
             derivative += propagate(throughput * light, adjoint)
         if dr.hint(with_shadows, mode="scalar"):
             shaded = throughput * dr.detach(direct.total())
-            derivative += _differentiate_shadow(context, si, emitter_sample, shaded, adjoint)
+            target, _ = context.scene.sample_emitter_direction(si, emitter_sample, False, lit)
+            derivative += differentiate_passage(context, si.spawn_ray_to(target.p), shaded, adjoint)
 
         # ------------------------------ Russian roulette --------------------------
         bounce = onward

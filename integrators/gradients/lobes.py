@@ -33,6 +33,9 @@ class AttachedObjects:
         is_dark = (dr.min(albedo) < DARKEST_ALBEDO) & self.some_dark
         return among(si, self.lambertian) & ~is_dark
 
+    def is_empty(self) -> bool:
+        return not (self.lambertian or self.other_materials or self.lights)
+
     def have_lobe(self, lobes: int) -> bool:
         return any(each.flags() & lobes for each in self.other_materials)
 

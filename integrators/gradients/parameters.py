@@ -46,23 +46,27 @@ def require_differentiable(graph: Node) -> None:
             _refuse(f"{parameter}, and nor can Mitsuba", "Leave it out of the optimiser.")
 
 
+def moves_camera(sensor: mi.Sensor) -> bool:
+    return any(dr.grad_enabled(value) for _, value in mi.traverse(sensor).items())
+
+
 def mitsuba_integrator(light: Light, sensor: mi.Sensor, options: Options) -> str | None:
     """The one of Mitsuba's integrators that must take the gradient, if ours cannot."""
     graph = light.snapshot.graph
-    moves = any(dr.grad_enabled(value) for _, value in mi.traverse(sensor).items())
-    moves |= any(is_geometry(node.object, name) for node, name in attached(graph))
     media = [node for node in graph.descendants() if isinstance(node.object, mi.Medium)]
-    if moves and media:
-        _refuse(
-            "geometry or the camera in a scene with media, and nor can Mitsuba",
-            "Take the media out, or keep shapes and cameras fixed.",
-        )
-    if moves:
+    if any(is_geometry(node.object, name) for node, name in attached(graph)):
+        if media:
+            _refuse(
+                "geometry in a scene with media, and nor can Mitsuba",
+                "Take the media out, or keep shapes and lamps in their places.",
+            )
         return "prb_projective"
     if scatters(graph) or any(any(attached(node)) for node in media):
         return "prbvolpath"
     if light.solution.is_empty or options.max_depth >= 0:  # the cache holds every bounce
-        return "prbvolpath" if media else "prb"
+        if media:
+            return "prbvolpath"
+        return "prb_projective" if moves_camera(sensor) else "prb"
     return None
 
 
@@ -75,27 +79,19 @@ def _holds(material: Node, kind: str) -> bool:
     return any(node.object.class_name() == kind for node in (material, *material.descendants()))
 
 
-def warn_about_unsampled_lobes(graph: Node) -> None:
-    """A delta lobe's derivative comes from its samples, which a blend or a mask may withhold."""
+def warn_about_nested_blends(graph: Node) -> None:
+    """Mitsuba's samples do not say which of a blend and a mask gave a lobe its probability."""
     for shape in shape_nodes(graph):
         material = shape.child("bsdf")
-        for node in (material, *material.descendants()) if material else ():
-            share = node.child("weight") or node.child("opacity")
-            if (
-                not share
-                or not any(attached(share))
-                or not node.object.flags() & mi.BSDFFlags.Delta
-            ):
-                continue
-            values = (dr.detach(each.values[name]) for each, name in attached(share))
-            at_limit = any(np.any(np.abs(np.array(value) - 0.5) >= 0.5) for value in values)
-            if at_limit or (node.child("weight") and material and _holds(material, "MaskBSDF")):
-                warn(
-                    "This gradient leaves out mirror, glass and null lobes where a blend's weight "
-                    "or a mask's opacity is exactly 0 or 1, and in a blend within or around a "
-                    "mask. Keep such values between 0.01 and 0.99."
-                )
-                return
+        if material is None or not _holds(material, "MaskBSDF"):
+            continue
+        weights = (node.child("weight") for node in (material, *material.descendants()))
+        if any(weight and any(attached(weight)) for weight in weights):
+            warn(
+                "This gradient leaves out the mirror, glass and null lobes of a blend within or "
+                "around a mask. Optimise the blend's weight without the mask."
+            )
+            return
 
 
 def attached_objects(graph: Node) -> AttachedObjects:

@@ -253,7 +253,9 @@ def test_a_marble_has_its_caustic_however_faint_and_takes_it_along(radius, wall)
         u, v = dr.meshgrid(*[dr.linspace(mi.Float, -0.2, 0.2, 400)] * 2)
         si = scene.ray_intersect(mi.Ray3f(mi.Point3f(x + u, 1e-4, v), mi.Vector3f(0, -1, 0)))
         light = np.array(trainer.cache.solution.radiance(describe(si, True), True).caustic.x)
-        return (light - np.median(light)).mean() * 0.4**2 / (0.7 * radius**2)
+        if wall == "conductor":  # the lamp's image is at (0, 3, -2.4)
+            light -= 0.7 / np.pi * 9 * 3 / np.array(dr.norm(si.p - mi.Point3f(0, 3, -2.4))) ** 3
+        return light.mean() * 0.4**2 / (0.7 * radius**2)
 
     assert [share_around(0.5), share_around(-0.5)] == pytest.approx([0.85, 0], abs=0.3)
     mi.traverse(scene).update({"ball.to_world": place((-0.5, 1.5 * radius, 0), radius)})

@@ -17,15 +17,15 @@ from helpers import (
     path_traced,
     rgb,
     room,
+    traced_by,
     train,
     under_a_sheet,
 )
 
 from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
-from neural_radiosity.gradients.parameters import mitsuba_integrator, warn_about_unsampled_lobes
+from neural_radiosity.gradients.parameters import mitsuba_integrator
 from neural_radiosity.options import Options
 from neural_radiosity.provider import Light
-from neural_radiosity.scenes.graph import read_graph
 from neural_radiosity.scenes.snapshot import SceneSnapshot
 
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 1.5, (SIZE, SIZE, 3)).astype(np.float32)
@@ -165,7 +165,7 @@ def test_places_and_bounded_depths_have_the_gradient_of_mitsuba(key, kind, depth
     assert gradient("neural_radiosity") == pytest.approx(expected, rel=0.01)
 
 
-@pytest.mark.parametrize("key", ["ball.to_world", "lamp.to_world", "sensor.to_world"])
+@pytest.mark.parametrize("key", ["ball.to_world", "lamp.to_world"])
 def test_places_are_handed_to_the_projective_integrator(room_scene, key):
     attach(room_scene, [key])
     light = Light(SceneSnapshot(room_scene), None, None)
@@ -279,13 +279,92 @@ def test_blends_with_a_mirror_and_indices_of_refraction_equal_finite_differences
         assert gradient == pytest.approx((sums[0] - sums[1]) / 0.3, rel=0.1), key
 
 
-def test_a_lobe_that_is_never_sampled_is_named():
-    description = room()
-    description["wall"]["bsdf"] = {"type": "mask", "opacity": 1.0, "bsdf": diffuse(0.5)}
-    scene = mi.load_dict(description)
-    attach(scene, ["wall.bsdf.opacity.value"])
-    with pytest.warns(NeuralRadiosityWarning, match="opacity is exactly 0 or 1"):
-        warn_about_unsampled_lobes(read_graph(scene))
+def sheet_before_a_sky(opacity, **others):
+    sheet = {"type": "mask", "opacity": opacity, "bsdf": diffuse(0.25)}
+    return mi.load_dict({
+        "type": "scene",
+        "sensor": camera((0, 0, 2), (0, 0, 0), **others),
+        "sheet": {"type": "rectangle", "bsdf": sheet},
+        "sky": {"type": "constant"},
+    })  # fmt: skip
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("error")
+def test_an_opacity_of_0_or_1_has_its_derivative():
+    """The picture is 1 - 0.75 opacity."""
+    key = "sheet.bsdf.opacity.value"
+    scene = sheet_before_a_sky(1.0)
+    integrator = NeuralRadiosityIntegrator(train_steps=60)
+    for opacity in (1.0, 0.0):
+        mi.traverse(scene).update({key: opacity})
+        (found,) = backward(scene, integrator, [key], 256)
+        assert found == pytest.approx(-0.75 * WEIGHTS.mean(), rel=0.06)
+        assert mi.traverse(scene)[key][0] == opacity
+    assert forward(scene, integrator, key, 256).mean() == pytest.approx(-0.75, rel=0.06)
+
+
+@pytest.mark.filterwarnings("error")
+def test_alpha_grows_with_the_opacity(never_pays):
+    key = "sheet.bsdf.opacity.value"
+    scene = sheet_before_a_sky(0.3, film=film(pixel_format="rgba"))
+    integrator = NeuralRadiosityIntegrator(hide_emitters=True, max_depth=2)
+    assert forward(scene, integrator, key, 4)[..., 3] == pytest.approx(1, rel=1e-3)
+    parameters, (leaf,) = attach(scene, [key])
+    image = mi.render(scene, parameters, integrator=integrator, spp=4)
+    dr.backward(dr.mean(image[:, :, 3], axis=None))
+    assert dr.grad(leaf)[0] == pytest.approx(1, rel=1e-3)
+
+
+def camera_gradients(scene, integrator, baseline, spp=64):
+    """By a step aside, a step ahead and a turn: backward, forward, and by finite differences."""
+    parameters = mi.traverse(scene)
+    start = mi.Transform4f(parameters["sensor.to_world"])
+    ramp = np.linspace(-1, 2, SIZE, dtype=np.float32)
+    weights = (ramp[None, :] + ramp[:, None] ** 2)[..., None] * np.ones(3, np.float32)
+
+    def move(x):
+        pose = start.translate([x[0], 0, x[1]]).rotate([0, 1, 0], 20 * x[2])
+        parameters.update({"sensor.to_world": pose})
+
+    def loss(x):
+        move(x)
+        image = mi.render(scene, parameters, integrator=integrator, spp=1, spp_grad=spp)
+        return dr.mean(image * weights, axis=None)
+
+    x = mi.Vector3f(0)
+    dr.enable_grad(x)
+    dr.backward(loss(x))
+    found = np.ravel(dr.grad(x))
+    x = mi.Vector3f(0)
+    dr.enable_grad(x)
+    result = loss(x)
+    dr.set_grad(x, [1, 0, 0])
+    aside = float(dr.forward_to(result).array[0])
+    expected = []
+    for step in 0.05 * np.eye(3):
+        sums = []
+        for sign in (1, -1):
+            move(mi.Vector3f((sign * step).tolist()))
+            sums.append(np.mean(traced_by(baseline, scene, 1024) * weights))
+        expected.append((sums[0] - sums[1]) / 0.1)
+    return found, aside, np.array(expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_camera_has_the_gradient_of_finite_differences(room_scene, room_cache):
+    integrator = NeuralRadiosityIntegrator(room_cache)
+    found, aside, expected = camera_gradients(room_scene, integrator, "path")
+    assert found == pytest.approx(expected, rel=0.1)
+    assert aside == pytest.approx(expected[0], rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_camera_in_smoke_has_the_gradient_of_finite_differences(never_pays):
+    smoke = mi.load_dict({"type": "homogeneous", "albedo": 0.0, "sigma_t": 0.3})
+    scene = mi.load_dict(room(sensor=camera(medium=smoke)))
+    found, _, expected = camera_gradients(scene, NeuralRadiosityIntegrator(), "volpath", 512)
+    assert found == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.filterwarnings("error")

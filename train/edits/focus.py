@@ -49,7 +49,7 @@ class Focus:
         if earlier is not None:
             squares = np.maximum(squares, earlier.squares)
         hits = cast(setup.context, setup.sampler.starts)
-        found = np.array(list(hits.weight)).any(axis=0)
+        found = np.asarray(np.array(list(hits.weight)).any(axis=0))
         return Focus(squares, _cells_of(solution.bounds, hits.query), found)
 
     def weights(self) -> np.ndarray:
