@@ -44,7 +44,7 @@ def _find(bsdf: Node, names: tuple[str, ...], back: bool) -> list[Node]:
 
 
 @dataclass(frozen=True)
-class Response:
+class Scattering:
     """What a BSDF does with rays along the normal of one side, over many samples."""
 
     is_specular: bool
@@ -52,7 +52,7 @@ class Response:
     transmittance: np.ndarray
 
     @staticmethod
-    def of(bsdf: mi.BSDF, back: bool) -> Response:
+    def of(bsdf: mi.BSDF, back: bool) -> Scattering:
         si = Prober().si
         si.wi = mi.Vector3f(0, 0, -1 if back else 1)
         lobe = dr.linspace(mi.Float, 0.001, 0.999, dr.width(si))
@@ -69,14 +69,14 @@ class Response:
         scatters = mi.has_flag(drawn.sampled_type, mi.BSDFFlags.Smooth)
         scatters |= ~(drawn.pdf > 0) & bool(bsdf.flags() & mi.BSDFFlags.Smooth)
         is_specular = ~scatters | is_nearly_specular(bsdf, si, mi.Bool(True))
-        return Response(
+        return Scattering(
             is_specular=bool(np.all(np.array(is_specular)) and weights.any()),
             reflectance=weights[reflects].sum(axis=0) / max(1, reflects.sum()),
             transmittance=weights[~reflects].sum(axis=0) / max(1, (~reflects).sum()),
         )
 
 
-def _specular(node: Node, response: Response, is_masked: bool) -> GltfMaterial:
+def _specular(node: Node, response: Scattering, is_masked: bool) -> GltfMaterial:
     alphas = [np.mean(np.array(v)) for key, v in node.all_values().items() if "alpha" in key]
     roughness = float(np.sqrt(np.clip(np.mean(alphas or [0]), 0, 1)))
     flags = mi.BSDFFlags
@@ -100,7 +100,7 @@ def material_of(
         return GltfMaterial("baked" if emits else "invisible", hides_from_behind=False)
 
     opacity = next(iter(_find(node, ("opacity",), back)), None)
-    response = Response.of(node.object, back)
+    response = Scattering.of(node.object, back)
     colour = None
     if response.is_specular:
         material = GltfMaterial("baked") if emits else _specular(node, response, bool(opacity))

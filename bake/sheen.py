@@ -28,7 +28,7 @@ def _albedos(
     samples = Samples.grouped(mi.UInt32(0), lanes(SAMPLES), SAMPLES)
     si = dr.zeros(mi.SurfaceInteraction3f)
     si.t = 0
-    si.shape = shape
+    si.shape = mi.ShapePtr(shape)
     si.wavelengths = wavelengths
     si.n = mi.Normal3f(0, 0, 1)
     si.sh_frame = mi.Frame3f(si.n)

@@ -151,7 +151,7 @@ def backpropagator(trace: Callable[..., Any], of_alpha: bool = False) -> Any:
     class OfAlpha(RBIntegrator):
         def _developed(self, film: mi.Film, position: Any, ray: Any, alpha: mi.Float) -> Any:
             block = film.create_block()
-            self._splat_to_block(
+            RBIntegrator._splat_to_block(
                 block, film, position, mi.Spectrum(0), 1, alpha, [], ray.wavelengths
             )
             film.put_block(block)
@@ -276,7 +276,8 @@ def prepare_sensor(sensor: mi.Sensor) -> None:
     """Put the sensor in the state that later frames will find, so that they compile nothing."""
     reset_sampler(sensor)
     if "to_world" in mi.traverse(sensor):
-        sensor.parameters_changed(["to_world"])
+        with dr.resume_grad():  # or a pose that is being optimised would lose its gradient
+            sensor.parameters_changed(["to_world"])
 
 
 # Loading works on a copy of this resolver. It puts the scene file's folder before the copy's

@@ -21,7 +21,7 @@ integrator = NeuralRadiosityIntegrator(train_steps=300)
 photo = mi.render(scene, integrator=integrator, spp=256)
 
 params = mi.traverse(scene)
-key = next(name for name, _ in params.items() if name.endswith("sensor.to_world"))
+key = "sensor.to_world"
 true_pose = mi.Transform4f(params[key])
 opt = mi.ad.Adam(lr=0.02)
 opt["shift"] = mi.Vector3f(0.15, -0.1, 0.2)

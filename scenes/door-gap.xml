@@ -8,7 +8,7 @@
 
     <integrator type="$integrator"/>
 
-    <sensor type="perspective">
+    <sensor type="perspective" id="sensor">
         <float name="fov" value="68"/>
         <transform name="to_world">
             <lookat origin="-1.3, 1.45, 2.3" target="0.25, 0.95, -2" up="0, 1, 0"/>

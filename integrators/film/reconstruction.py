@@ -78,6 +78,8 @@ def reconstruct(
         dr.eval(colour)
     # Lone fireflies have been left out so far. Without their light, the mean would be too low.
     colour += _spread(sum(pictures) - colour, dr.clip(grey(colour), 0, limit))
+    # Filters overshoot, so light is kept from going negative. A spectrum outside sRGB's gamut is.
+    least = dr.minimum(colour if mi.is_spectral else visible, 0)
     error = None
     if terms:
         # Fireflies join the noisiest term. Their light stays wherever they are many.
@@ -88,4 +90,4 @@ def reconstruct(
         unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
         error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)
         colour += rfilter.convolved(raster, fine + coarse + agreed)
-    return dr.maximum(colour, dr.minimum(visible, 0)), error
+    return dr.maximum(colour, least), error

@@ -150,7 +150,7 @@ def differentiate(
             derivative += propagate(throughput * light, adjoint)
         if dr.hint(with_shadows, mode="scalar"):
             shaded = throughput * dr.detach(direct.total())
-            target, _ = context.scene.sample_emitter_direction(si, emitter_sample, False, lit)
+            target = context.scene.sample_emitter_direction(si, emitter_sample, False, lit)[0]
             derivative += differentiate_passage(context, si.spawn_ray_to(target.p), shaded, adjoint)
 
         # ------------------------------ Russian roulette --------------------------

@@ -213,8 +213,9 @@ def test_a_beam_in_murky_water_agrees_with_volpath_as_does_the_stored_format_6()
     stored = DATA / "format-6.npz"
     assert_agrees(render(scene, stored, 256), np.load(DATA / "format-6-auto.npy"), 0.02)
     trainer = Trainer.resume(scene, stored, steps=1000)
-    trainer.step()
     assert trainer.steps == 301
+    trainer.step()
+    assert trainer.steps == 302
 
 
 @pytest.mark.trains
