@@ -190,6 +190,7 @@ class VertexLighting:
         self.shapes = dr.zeros(mi.ShapePtr, len(parts))
         for index, part in enumerate(parts):
             dr.scatter(self.shapes, mi.ShapePtr(part.object), index)
+        self.sheens = np.array([each.sheen for each in materials])
         self.means = np.zeros(len(materials))
         self.probes = np.full((len(materials), 3, 2), np.nan)
         self.probed = np.full((len(materials), 3), 3.0)  # the sum of the probes' texels
@@ -239,12 +240,13 @@ class VertexLighting:
             texture=own_copy(self.means[side]),
             probes=[mi.Point2f(columns(uv)) for uv in probes],
         )
-        light = self.scale * self._light(sites, self.probed[side], errors)
+        light = self.scale * self._light(sites, side, errors)
         return np.nan_to_num(light, posinf=0).clip(0)
 
-    def _light(self, sites: Sites, probed: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    def _light(self, sites: Sites, side: np.ndarray, errors: np.ndarray) -> np.ndarray:
         context = self.context
         solution = self.solution
+        probed = self.probed[side]
 
         def colours(spectrum: Callable[..., mi.Spectrum], *arguments: Any) -> np.ndarray:
             return np.array(self.response.colour_of(partial(spectrum, context, *arguments))).T
@@ -252,8 +254,9 @@ class VertexLighting:
         sharp = colours(_cached, solution, sites, "sharp") + 0 * probed
         if context.architecture.traces_lights():
             lift = INSET * solution.bounds.radius
-            # On metal, the cache's sharp light holds that of small lamps too.
-            sharp = np.maximum(sharp, colours(_small_lamps, lift, sites) / probed)
+            # The file multiplies all light by the sheen, but few views see a small lamp in a coat.
+            lamps = colours(_small_lamps, lift, sites) / (probed * (1 + self.sheens[side]))
+            sharp = np.maximum(sharp, lamps)  # on metal, the cache's sharp light holds them too
         light = sharp + colours(_cached, solution, sites, "all but sharp")
         if errors.any():
             light += errors * colours(_cached, solution, sites, "smooth")

@@ -275,8 +275,10 @@ def reset_sampler(sensor: mi.Sensor) -> None:
 def prepare_sensor(sensor: mi.Sensor) -> None:
     """Put the sensor in the state that later frames will find, so that they compile nothing."""
     reset_sampler(sensor)
-    if "to_world" in mi.traverse(sensor):
-        with dr.resume_grad():  # or a pose that is being optimised would lose its gradient
+    parameters = mi.traverse(sensor)
+    with dr.resume_grad():
+        # This would detach a pose that is being optimised, whose update has done the same already.
+        if "to_world" in parameters and not dr.grad_enabled(dict(parameters)):
             sensor.parameters_changed(["to_world"])
 
 

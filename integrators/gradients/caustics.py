@@ -162,8 +162,7 @@ class CausticDerivative:
         """Forward mode, before ``gather``. The parameters keep their tangents."""
         sums = dr.zeros(mi.Float, len(self.values))
         with dr.resume_grad():
-            tangent = dr.forward_to(self.light, flags=dr.ADFlag.ClearNone | dr.ADFlag.AllowNoGrad)
-            for channel, value in enumerate(finite_part(tangent)):
+            for channel, value in enumerate(finite_part(propagate(self.light, None))):
                 dr.scatter_add(sums, value, 3 * self.slots + channel)
             dr.set_grad(self.values, sums)
 

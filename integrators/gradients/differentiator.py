@@ -75,7 +75,8 @@ class Differentiator:
         self.has_caustics = has_parameters and self._has_caustics()
         # Integrators whose derivatives add up to the picture's.
         self.camera_terms = self._camera_terms() if by_differences else []
-        self.scene_terms = self._alpha_terms()
+        self.alpha_terms = self._alpha_terms()
+        self.scene_terms = []
         if kind is None and has_parameters:
             self.scene_terms.append(self._our_adjoint())
         elif kind is not None and (has_parameters or not by_differences):
@@ -90,13 +91,17 @@ class Differentiator:
             for term in self.camera_terms:
                 image += term.render_forward(*arguments)
         with shares_inside_range(self.light.snapshot.graph, dr.ADMode.Forward):
+            with dr.resume_grad():
+                for term in self.scene_terms:
+                    image += self._without_alpha(term.render_forward(*arguments))
+                for term in self.alpha_terms:
+                    image += term.render_forward(*arguments)
+            # Last, since the loops above would reach the photons' graph, which Dr.Jit refuses.
             caustics = self._caustics(seed)
             with dr.resume_grad():
                 if caustics is not None:
                     caustics.fill_cells()
                     image += self._gatherer(caustics).render_forward(*arguments)
-                for term in self.scene_terms:
-                    image += term.render_forward(*arguments)
                 dr.eval(image)
         return image
 
@@ -111,8 +116,14 @@ class Differentiator:
                 if caustics is not None:
                     self._gatherer(caustics).render_backward(*arguments)
                     caustics.empty_cells()
-                for term in self.scene_terms:
+                for term in self.scene_terms + self.alpha_terms:
                     term.render_backward(*arguments)
+
+    def _without_alpha(self, derivative: mi.TensorXf) -> mi.TensorXf:
+        """In forward mode, Mitsuba's integrators return alpha itself in place of its derivative."""
+        if mi.has_flag(self.sensor.film().flags(), mi.FilmFlags.Alpha):
+            derivative[..., -1] = 0
+        return derivative
 
     def _alpha_varies(self) -> bool:
         """Whether the film has an alpha channel that a sky does not fill."""

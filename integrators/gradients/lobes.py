@@ -14,7 +14,9 @@ from neural_radiosity.transport.surface import only_lobes
 
 # In a channel with a lower albedo, the cache's relative error is too large to divide by it.
 DARKEST_ALBEDO = 0.15
-FLAGS = dr.ADFlag.Default | dr.ADFlag.AllowNoGrad
+BACKWARD = dr.ADFlag.Default | dr.ADFlag.AllowNoGrad
+# The parameters keep their tangents, for the next term of the derivative.
+FORWARD = dr.ADFlag.ClearEdges | dr.ADFlag.ClearInterior | dr.ADFlag.AllowNoGrad
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,6 @@ def propagate(light: mi.Spectrum, adjoint: mi.Spectrum | None) -> mi.Spectrum:
     """The derivative of ``light``. With an ``adjoint``, backpropagate that, and return zero."""
     light = light & dr.all(dr.isfinite(dr.detach(light)))
     if adjoint is None:
-        return dr.forward_to(light, flags=FLAGS)
-    dr.backward_from(adjoint * light, flags=FLAGS)
+        return dr.forward_to(light, flags=FORWARD)
+    dr.backward_from(adjoint * light, flags=BACKWARD)
     return mi.Spectrum(0)
