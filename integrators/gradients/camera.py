@@ -53,8 +53,8 @@ def differentiate_rays(
     Each ray differences ``radiance`` along one random axis across it, with the same samples on
     both sides. In media, it also does so along itself.
     """
-    ray = dr.detach(attached)
-    shift, turn = _steps(context, ray)
+    shift, turn = _steps(context, attached)
+    ray = mi.Ray3f(dr.detach(attached))
     sine, cosine = dr.sincos(dr.pi * samples.fork(0).line(Dimension.ALPHA))
     across = mi.Frame3f(ray.d).to_world(mi.Vector3f(cosine, sine, 0))
 

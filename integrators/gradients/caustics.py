@@ -35,7 +35,7 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.depth import cost_of
 from neural_radiosity.transport.media.collisions import interaction
 from neural_radiosity.transport.media.surroundings import Viewpoint
-from neural_radiosity.transport.samples import Dimension, Samples
+from neural_radiosity.transport.samples import Dimension, Samples, mix, to_unit
 from neural_radiosity.transport.scatter import Scatterer
 from neural_radiosity.transport.sharp_part import is_uncached
 from neural_radiosity.transport.solution import Solution
@@ -115,6 +115,14 @@ def _photons(
     return light, query.position, normal
 
 
+def _shifted(cells: Cells, seed: mi.UInt32) -> Cells:
+    """At random, since a wall that lies on the cells' faces would get half of its area."""
+    shift = mi.Vector3f([to_unit(mix(seed, axis)) for axis in range(3)])
+    shifted = Cells(cells.center + cells.size * shift, cells.size)
+    dr.make_opaque(shifted)
+    return shifted
+
+
 def _cell_tint(query: Query) -> mi.Spectrum:
     """What the light in a cell is divided by. Black paint has a derivative too."""
     return dr.maximum(tint(query), 0.01)
@@ -136,6 +144,7 @@ class CausticDerivative:
 
     context: SceneContext
     photon_map: PhotonMap
+    cells: Cells
     light: mi.Vector3f  # of each photon, with its derivative
     slots: mi.UInt32
     table: HashTable
@@ -149,14 +158,15 @@ class CausticDerivative:
         assert isinstance(photon_map, PhotonMap)
         batch = _aimed_batch(context, solution)
         light, position, normal = _photons(context, attached, batch, seed)
-        key, _ = _cell(photon_map.cells, position, normal)
+        cells = _shifted(photon_map.cells, seed)
+        key, _ = _cell(cells, position, normal)
         table = HashTable.of(np.array(key), np.zeros((len(key), 4)))
         slots, _ = table.slot_of(key, mi.Bool(True))
         values = dr.zeros(mi.Float, 3 * len(table.keys))
         dr.make_opaque(slots, values)
         with dr.resume_grad():
             dr.enable_grad(values)
-        return CausticDerivative(context, photon_map, light, slots, table, values)
+        return CausticDerivative(context, photon_map, cells, light, slots, table, values)
 
     def fill_cells(self) -> None:
         """Forward mode, before ``gather``. The parameters keep their tangents."""
@@ -191,7 +201,7 @@ class CausticDerivative:
             throughput *= incident.weight
             bounces_left -= incident.arrival.bounces + 1
 
-            key, area = _cell(self.photon_map.cells, query.position, query.geometric_normal)
+            key, area = _cell(self.cells, query.position, query.geometric_normal)
             slot, is_lit = self.table.slot_of(key, incident.found() & ~query.in_medium)
             weight = throughput * _cell_tint(query) / area
             weight *= self.photon_map.share_within(bounces_left)

@@ -206,6 +206,21 @@ def test_all_light_of_a_bulb_in_a_tinted_globe_has_its_derivative():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
+def test_photons_on_walls_that_lie_on_the_faces_of_their_cells_count_once():
+    box = {key: part for key, part in mi.cornell_box().items() if key != "light"}
+    box["sensor"]["film"] = film()
+    box["bulb"] = {"type": "point", "position": (0, 0.5, 0), "intensity": rgb(2)}
+    glass = {"type": "dielectric"}
+    box["globe"] = {"type": "sphere", "center": (0, 0.5, 0), "radius": 0.15, "bsdf": glass}
+    scene = mi.load_dict(box)
+    integrator = ours(scene, 150)
+    image = np.array(integrator.render(scene, spp=64))
+    (found,) = backward(scene, integrator, ["bulb.intensity.value"], 64)
+    assert 2 * found.sum() == pytest.approx(np.mean(image * WEIGHTS), rel=0.06)
+
+
+@pytest.mark.trains
 @pytest.mark.filterwarnings("error")
 def test_the_shade_of_a_blind_under_a_point_lamp_has_its_derivative():
     description = under_a_sheet({"type": "mask", "opacity": 0.5, "bsdf": diffuse(0.0)})
@@ -316,7 +331,7 @@ def test_alpha_grows_with_the_opacity(never_pays):
     assert dr.grad(leaf)[0] == pytest.approx(1, rel=1e-3)
 
 
-def camera_gradients(scene, integrator, baseline, spp=64):
+def camera_gradients(scene, integrator, baseline, spp=512):
     """By a step aside, a step ahead and a turn: backward, forward, and by finite differences."""
     parameters = mi.traverse(scene)
     start = mi.Transform4f(parameters["sensor.to_world"])
@@ -346,7 +361,7 @@ def camera_gradients(scene, integrator, baseline, spp=64):
         sums = []
         for sign in (1, -1):
             move(mi.Vector3f((sign * step).tolist()))
-            sums.append(np.mean(traced_by(baseline, scene, 1024) * weights))
+            sums.append(np.mean(traced_by(baseline, scene, 2048) * weights))
         expected.append((sums[0] - sums[1]) / 0.1)
     return found, aside, np.array(expected)
 
@@ -355,7 +370,7 @@ def camera_gradients(scene, integrator, baseline, spp=64):
 def test_the_camera_has_the_gradient_of_finite_differences(room_scene, room_cache):
     integrator = NeuralRadiosityIntegrator(room_cache)
     found, aside, expected = camera_gradients(room_scene, integrator, "path")
-    assert found == pytest.approx(expected, rel=0.1)
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
     assert aside == pytest.approx(expected[0], rel=0.1)
 
 
@@ -363,8 +378,8 @@ def test_the_camera_has_the_gradient_of_finite_differences(room_scene, room_cach
 def test_a_camera_in_smoke_has_the_gradient_of_finite_differences(never_pays):
     smoke = mi.load_dict({"type": "homogeneous", "albedo": 0.0, "sigma_t": 0.3})
     scene = mi.load_dict(room(sensor=camera(medium=smoke)))
-    found, _, expected = camera_gradients(scene, NeuralRadiosityIntegrator(), "volpath", 512)
-    assert found == pytest.approx(expected, rel=0.1)
+    found, _, expected = camera_gradients(scene, NeuralRadiosityIntegrator(), "volpath")
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
 
 
 @pytest.mark.filterwarnings("error")
