@@ -11,7 +11,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.arrays import columns, own_copy, take, where
+from neural_radiosity.base.arrays import columns, grey, own_copy, take, where
 from neural_radiosity.scenes.graph import Node
 from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
@@ -70,7 +70,7 @@ class Sites:
 def _passing(si: mi.SurfaceInteraction3f) -> mi.Float:
     """The share of light that a mask lets through. A viewer applies that itself."""
     masked = has_lobe(si, mi.BSDFFlags.Null) & has_lobe(si, mi.BSDFFlags.Smooth)
-    return dr.minimum(dr.mean(si.bsdf().eval_null_transmission(si, masked)), 0.99)
+    return dr.minimum(grey(si.bsdf().eval_null_transmission(si, masked)), 0.99)
 
 
 def is_metal(si: mi.SurfaceInteraction3f) -> mi.Bool:
