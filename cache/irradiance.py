@@ -26,6 +26,9 @@ from neural_radiosity.transport.sharp_part import sharp_light_share
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.specular import specular_chain
 
+# Guiding can raise the throughput at each bounce, which would compound along a white room's paths.
+MOST_GUIDED_THROUGHPUT = 2.0
+
 
 @dataclass
 class Receivers:
@@ -103,7 +106,8 @@ def sample_irradiance(
 
         # --------------------------------- Scattering --------------------------------
         vertex = interaction(context, arrival.ray, arrival.hit, active)
-        guide = render_guide(solution, vertex, query, active)
+        is_guided = active & (dr.max(throughput) < MOST_GUIDED_THROUGHPUT)
+        guide = render_guide(solution, vertex, query, is_guided)
         scatterer = Scatterer(context, vertex, guide, medium=arrival.medium)
         direct, onward, bounced = scatter_once(scatterer, vertex_samples, active)
         incident = specular_chain(context, onward, vertex_samples, bounced)

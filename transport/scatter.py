@@ -56,7 +56,7 @@ def render_guide(
     if not solution.architecture.guiding:
         return None
     share = min(solution.architecture.guided_share, MOST_GUIDED) * dr.square(diffuse_share(si))
-    return Guide.at(si, solution.guide(query, active), share)
+    return Guide.at(si, solution.guide(query, active), share & active)
 
 
 @dataclass
