@@ -7,8 +7,9 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
-from neural_radiosity.base.arrays import finite_part, grey, map_arrays
+from neural_radiosity.base.arrays import finite_part, grey, map_arrays, own_copy
 from neural_radiosity.nn.field import Query
 from neural_radiosity.nn.networks import Parts, channel_gain
 from neural_radiosity.transport.context import SceneContext
@@ -23,6 +24,7 @@ from .sampling.sampler import PointSampler
 NEARLY_WHITE = 0.9  # the albedo from which white damping sets in
 SHARP_WEIGHT = 0.15
 BRIGHT_POOL = 8.0  # in typical units; the gradient of the sharp part is doubled at this radiance
+FAINTEST_CHANNEL = 0.1  # over the mean channel; a fainter one is weighted as this one is
 
 
 @dataclass
@@ -91,6 +93,17 @@ def boost_bright_pools(solution: Solution, points: Points, lhs: Any) -> Any:
     factor = dr.maximum(grey(dr.detach(without_gain)), 0) / BRIGHT_POOL
     boost = factor * (without_gain - dr.detach(without_gain))
     return type(lhs)([*parts.smooth, *(parts.sharp + boost)])
+
+
+def channel_balance(colour: np.ndarray) -> mi.Float:
+    """Factors that turn ``colour`` white. Otherwise, the loss would neglect a faint channel."""
+    return own_copy(1 / np.maximum(colour / colour.mean(), FAINTEST_CHANNEL))
+
+
+def balance_channels(solution: Solution, points: Points, balance: mi.Float, side: Any) -> Any:
+    """Both parts of one side of the equation, times the factors of ``channel_balance``."""
+    factors = solution.channels.gain(balance, points.query.wavelengths)
+    return side * type(side)([*factors, *factors])
 
 
 def loss_by_part(loss: Loss, lhs: Any, targets: list[Any]) -> mi.Float:

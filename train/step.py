@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import drjit as dr
@@ -55,6 +56,7 @@ class Objective:
     """What changes from step to step."""
 
     restraints: Restraints
+    balance: mi.Float  # a factor on both sides, for each entry of the gain
     scales: dict[str, mi.Float]  # the loss scale of each network that learns
     guided: bool
     depth: int  # of the targets in a medium
@@ -120,9 +122,12 @@ def batch_gradient(
 
     # ----------------------------------- Losses -----------------------------------
     lhs = aids.boost_bright_pools(solution, points, lhs)
-    targets = aids.limit_targets(lhs, rhs.buffers, objective.restraints)
+    balanced = partial(aids.balance_channels, solution, points, objective.balance)
+    prediction = balanced(lhs)
+    targets = [balanced(buffer) for buffer in rhs.buffers]
+    targets = aids.limit_targets(prediction, targets, objective.restraints)
     # The semi-gradient's dr.detach is in batch.loss: see losses.semi_gradient.
-    loss = aids.loss_by_part(batch.loss, lhs, targets) & points.active
+    loss = aids.loss_by_part(batch.loss, prediction, targets) & points.active
     total = objective.scales["radiance"] * loss
     if guide is not None and "guide" in objective.scales:
         entropy = guide_loss(guide, solution, lhs, rhs)

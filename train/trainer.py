@@ -107,6 +107,7 @@ class Trainer:
         stage = self._follower.round.adjust(stage, self.settings, self.steps)
         objective = Objective(
             restraints=stage.restraints.opaque(),
+            balance=self._follower.balance,
             scales={network: optimizer.loss_scale(network) for network in stage.learning},
             guided=stage.guided,
             depth=self._setup.reference.target_depth,

@@ -11,10 +11,12 @@ import numpy as np
 
 from neural_radiosity.base.arrays import own_copy, take
 from neural_radiosity.base.errors import warn
+from neural_radiosity.nn.channels import channel_count, gain_count
 from neural_radiosity.nn.field import as_weights
 from neural_radiosity.nn.networks import GAIN
 from neural_radiosity.scenes.fingerprint.tables import Fingerprint, differences
 from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.train.aids import channel_balance
 from neural_radiosity.train.optimizer import Optimizer
 from neural_radiosity.train.sampling.detail import resample
 from neural_radiosity.train.setup import Setup
@@ -70,6 +72,8 @@ class EditFollower:
         self.validation_due = False
         self.longest_round = 0  # fixed by the first edit
         self.tolerance: float | None = None  # the residual that counts as caught up
+        # For the colour of the light after the latest large edit, such as that of a tinted lamp.
+        self.balance = channel_balance(np.ones(gain_count(channel_count())))
 
         # The same rays before and after an edit, so that their noise cancels in the difference.
         self.probed_rays = setup.sampler.starts
@@ -182,6 +186,7 @@ class EditFollower:
         self.optimizer.restore(states[nearest].optimizer, states[nearest].solution.weights)
         if GAIN in solution.weights:
             self.optimizer.set_gain(solution.weights[GAIN])
+            self.balance = channel_balance(np.exp(np.array(solution.weights[GAIN])))
 
         self.residuals = []
         self._focus_on(Focus.of(self.setup, solution, self.probes, changes[nearest], self.focus))
