@@ -12,7 +12,8 @@ import numpy as np
 from common import geometric_mean, machine, parser, scene_files, table, trained
 
 from neural_radiosity import RadianceCache
-from neural_radiosity.cli.illuminance import LUMINANCE, grid
+from neural_radiosity.cli.grids import WorkPlane
+from neural_radiosity.cli.illuminance import LUMINANCE
 from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train import Trainer
 from neural_radiosity.transport.bounce import power_heuristic
@@ -86,9 +87,8 @@ def path_traced(
 def measure(args: argparse.Namespace, name: str, path: Any) -> list[Any]:
     scene = load_scene(path)
     cache = RadianceCache.load(trained(args, name, path, args.time))
-    where = argparse.Namespace(up="y", height=DESK_HEIGHT, spacing=SPACING, region=None)
     light = cache.bind(scene)
-    (points, _) = grid(where, scene, cache.solution.bounds)
+    points, _ = WorkPlane(scene, 1, DESK_HEIGHT).grid(cache.solution.bounds, None, SPACING)
     above = mi.Ray3f(mi.Point3f(np.float32(points.T)), mi.Vector3f(UP))
     headroom = np.array(scene.ray_intersect(above).t)
     points = points[(headroom > 1.2) & (headroom < 2.4)]  # indoors, and not inside furniture

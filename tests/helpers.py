@@ -8,6 +8,7 @@ from pathlib import Path
 import drjit as dr
 import mitsuba as mi
 import numpy as np
+import pytest
 
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.train import Trainer
@@ -16,6 +17,12 @@ VARIANT = os.environ.get("NEURAL_RADIOSITY_TEST_VARIANT", "llvm_ad_rgb")
 QUICK = {"batch_size": 512, "log2_table_size": 13}
 SIZE = 24
 DATA = Path(__file__).parent / "data"
+
+
+def first_quick(cases):
+    """Parameters of a test, of which all but the first are marked as slow."""
+    first, *others = cases
+    return [first, *(pytest.param(each, marks=pytest.mark.slow) for each in others)]
 
 
 def place(at=(0, 0, 0), scale=1, turn=None):

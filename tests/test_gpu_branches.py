@@ -66,6 +66,7 @@ def test_training_frames_and_gradients_stay_within_a_gpu_s_limits(room_scene, ro
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
+@pytest.mark.slow
 def test_no_array_is_read_or_written_out_of_bounds(capfd):
     scene = mi.load_dict(room())
     with dr.scoped_set_flag(dr.JitFlag.Debug):

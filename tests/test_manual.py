@@ -68,6 +68,7 @@ def test_snippets_run(page, room_xml):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_the_example_loop(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["train_loop.py", "150"])
@@ -94,6 +95,7 @@ def test_the_semi_gradient_example_is_right_and_is_dark_without_its_detach(tmp_p
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
+@pytest.mark.slow
 def test_the_recovery_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["recover_textures.py", "15"])

@@ -95,6 +95,7 @@ def test_a_reflectance_has_the_colour_that_it_was_made_from():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_all_modes_with_measured_metal_under_narrow_lines_and_in_the_file(tmp_path):
     description = glossy_room()
     description["ball"]["bsdf"] = {"type": "roughconductor", "material": "Au", "alpha": 0.2}
@@ -118,6 +119,7 @@ def test_a_narrow_band_paint_after_many_bounces():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_frame_has_no_coloured_grain():
     description = room()
     description["sensor"] = camera((-1, 1.5, 0), (-1, 1.5, -1), fov=10, film=film(256))
@@ -147,6 +149,7 @@ def test_a_light_meter_may_have_a_response_curve():
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("error:Dr.Jit cannot record")
+@pytest.mark.slow
 def test_films_and_sensors_see_beyond_the_visible_range():
     description = room()
     description["lamp"]["emitter"]["radiance"] = {
@@ -177,6 +180,11 @@ def test_films_and_sensors_see_beyond_the_visible_range():
         )
 
 
+def test_a_specfilm_has_the_bands_of_path(never_pays):
+    scene = mi.load_dict(room(sensor=camera(film=banded_film(band(430, 480), band(600, 660)))))
+    assert_agrees(render(scene, None, 256), path_traced(scene, 1024))
+
+
 def test_each_sensor_of_a_batch_has_its_own_response_curve(never_pays):
     batch = {"type": "batch", "film": film(width=48)}
     batch |= {"blue": camera(srf=band(430, 480)), "red": camera(srf=band(600, 660))}
@@ -201,6 +209,7 @@ def test_caustics_of_tinted_glass_agree_with_ptracer():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_coloured_fog_agrees_with_volpath():
     description = room()
     medium = {"type": "homogeneous", "albedo": rgb(0.9, 0.6, 0.3), "sigma_t": rgb(0.3, 0.6, 0.9)}
@@ -217,6 +226,7 @@ def test_coloured_fog_agrees_with_volpath():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_lamp_that_becomes_narrow_lines_is_followed(uncorrected):
     description = room()
     description["lamp"]["emitter"]["radiance"] = peaks(550, width=200, height=8)
@@ -315,6 +325,7 @@ def test_the_commands_run(tmp_path, monkeypatch):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
+@pytest.mark.slow
 def test_the_example_s_paints_match_under_one_lamp_only(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["metamers.py", "60"])

@@ -14,6 +14,7 @@ from helpers import (
     camera,
     diffuse,
     film,
+    furnace,
     path_traced,
     place,
     render,
@@ -27,13 +28,17 @@ from hypothesis import strategies as st
 from neural_radiosity import NeuralRadiosityWarning
 from neural_radiosity.bake import refinement
 from neural_radiosity.bake.baker import bake
+from neural_radiosity.bake.correction import relative_errors
 from neural_radiosity.bake.gltf import Writer
 from neural_radiosity.bake.materials import material_of
+from neural_radiosity.bake.sheen import relative_sheen
 from neural_radiosity.bake.tessellation import NORMAL, POSITION, UV, tessellate
 from neural_radiosity.bake.textures import CLAMP, MIRROR, REPEAT
 from neural_radiosity.base.images import from_display
 from neural_radiosity.scenes.graph import read_graph, shape_nodes
 from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.train import RenderingEquation
+from neural_radiosity.transport.context import SceneContext
 
 TYPES = {5123: np.uint16, 5125: np.uint32, 5126: np.float32}
 
@@ -206,6 +211,7 @@ def test_a_palette_is_kept_exactly_and_an_outline_keeps_its_own_tiling():
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The")
+@pytest.mark.slow
 def test_sunlit_wood_brass_and_paper_and_a_veil_in_a_scene_whose_z_is_up(tmp_path):
     wood = {"type": "roughplastic", "diffuse_reflectance": rgb(0.3, 0.15, 0.08), "nonlinear": True}
     brass = {"type": "principled", "metallic": 1.0, "roughness": 0.6}
@@ -265,6 +271,7 @@ def test_a_matte_scene_looks_as_it_renders(tmp_path):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
+@pytest.mark.slow
 def test_mirrors_and_glass_are_plain_and_losses_are_named_once(tmp_path):
     description = room(sky={"type": "constant"})
     description["ball"]["bsdf"], description["wall"]["bsdf"] = (
@@ -288,3 +295,32 @@ def test_mirrors_and_glass_are_plain_and_losses_are_named_once(tmp_path):
     assert materials["wall"].pbrMetallicRoughness.metallicFactor == 1
     assert materials["sky"].pbrMetallicRoughness.baseColorTexture is not None
     assert materials["ball"].alphaMode == "BLEND"
+
+
+def with_even_cache(description, radiance):
+    """The snapshot and the context of a scene, and a solution with one value everywhere."""
+    scene = mi.load_dict(description)
+    solution = RenderingEquation(scene).cache(lambda si: mi.Spectrum(radiance)).solution
+    snapshot = SceneSnapshot(scene)
+    return snapshot, SceneContext.of(snapshot, solution.representation), solution
+
+
+@pytest.mark.trains
+def test_vertices_of_a_cache_that_is_too_dark_get_the_missing_light():
+    snapshot, context, solution = with_even_cache(furnace(0.5), 0.8)  # the truth is 1
+    _, mesh, _ = tessellate(snapshot.graph)
+    errors = relative_errors(context, solution, mesh)
+    assert np.quantile(errors, [0.05, 0.95]) == pytest.approx(0.25, abs=0.06)
+    assert errors.mean() == pytest.approx(0.25, abs=0.02)
+
+
+@pytest.mark.trains
+def test_the_sheen_of_plastic_is_its_mean_fresnel_reflectance():
+    description = room()
+    description["ball"]["bsdf"] = {"type": "plastic", "int_ior": 1.5, "ext_ior": 1.0}
+    snapshot, context, _ = with_even_cache(description, 1.0)
+    shapes = {shape.id(): shape for shape in snapshot.scene.shapes()}
+    outer, inner = 0.0918, 0.5963  # the diffuse Fresnel reflectances at an index of 1.5
+    paint = 0.5 / (1 - inner) * (1 - outer) ** 2 / 1.5**2
+    assert relative_sheen(context, shapes["ball"], False) == pytest.approx(outer / paint, rel=0.03)
+    assert not relative_sheen(context, shapes["floor"], False).any()

@@ -129,6 +129,7 @@ def test_the_indirect_light_of_a_closed_cube_is_right_even_with_a_poor_cache():
     assert indirect == pytest.approx(4 * np.pi / 24 * albedo / (1 - albedo), rel=0.02)
 
 
+@pytest.mark.slow
 def test_irradiance_in_mid_air_and_in_fog_is_that_of_a_light_meter():
     description = room()
     description["sensor"]["medium"] = medium = mi.load_dict({"type": "homogeneous", "sigma_t": 0.2})
@@ -206,6 +207,7 @@ def test_a_closed_box_is_dark_whatever_the_cache_holds_there(room_scene, room_ca
     assert not irradiance(room_scene, room_cache, [(0, 0.5, 0)]).any()
 
 
+@pytest.mark.slow
 def test_a_reading_under_glass_does_not_depend_on_the_other_points():
     plate = {"type": "cube", "to_world": place((0, 1.5, 0), (1, 0.005, 1))}
     lamp = {"type": "point", "position": (0, 2, 0), "intensity": rgb(10)}
@@ -231,6 +233,7 @@ def test_another_scene_is_refused(room_cache):
         room_cache.bind(mi.load_dict(room(power=2)))
 
 
+@pytest.mark.slow
 def test_the_example_path_tracer_agrees_with_path(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["own_path_tracer.py", "200"])

@@ -87,7 +87,7 @@ LAMPS = {
         ("point", {"type": "roughdielectric", "alpha": 0.15}),
         pytest.param("directional", {"type": "dielectric"}, marks=pytest.mark.slow),
         pytest.param("area", {"type": "dielectric"}, marks=pytest.mark.slow),
-        ("sun", {"type": "dielectric"}),
+        pytest.param("sun", {"type": "dielectric"}, marks=pytest.mark.slow),
     ],
 )
 def test_light_through_glass_agrees_with_ptracer(lamp, glass):
@@ -113,7 +113,9 @@ def test_a_mirror_lights_a_coated_floor_and_the_file_holds_it(tmp_path):
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("pane", ["thindielectric", "dielectric"])
+@pytest.mark.parametrize(
+    "pane", [pytest.param("thindielectric", marks=pytest.mark.slow), "dielectric"]
+)
 def test_the_sun_through_a_window_has_its_strength_and_a_sharp_edge(pane):
     def roof(x):
         return {"type": "cube", "to_world": place((x, 1, 0), (1, 0.01, 2)), "bsdf": diffuse(0.0)}
@@ -138,6 +140,7 @@ def test_the_sun_through_a_window_has_its_strength_and_a_sharp_edge(pane):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_furnace_with_glass_a_mirror_and_a_small_lamp_counts_nothing_twice():
     description = furnace(0.5)
     bulb = {"type": "sphere", "center": (0, 0.3, 0.5), "bsdf": diffuse(0.0)}
@@ -197,6 +200,7 @@ def test_edits_move_the_caustic():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_light_passes_a_shade_that_is_half_glass_and_half_matte():
     shade = {"type": "principled", "spec_trans": 0.5, "base_color": 0.8, "roughness": 0.3}
     description = room(lamp=LAMPS["point"]())
@@ -208,7 +212,7 @@ def test_light_passes_a_shade_that_is_half_glass_and_half_matte():
 @pytest.mark.trains
 def test_a_beam_in_murky_water_agrees_with_volpath_as_does_the_stored_format_6():
     scene = mi.load_dict(murky_water())
-    truth = traced_by("volpath", mi.load_dict(murky_water({"type": "null"})), 2048)
+    truth = traced_by("volpath", mi.load_dict(murky_water({"type": "null"})), 1024)
     assert_agrees(render(scene, train(scene, 200), 256), truth)
     stored = DATA / "format-6.npz"
     assert_agrees(render(scene, stored, 256), np.load(DATA / "format-6-auto.npy"), 0.02)

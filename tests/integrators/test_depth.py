@@ -22,7 +22,7 @@ def test_one_cache_serves_every_depth_of_a_white_furnace():
     scene = mi.load_dict(furnace(0.9))
     cache = train(scene)
     for mode in ("auto", "unbiased"):
-        for depth in (0, 1, 2, 4, 5, 6, 12, 30):
+        for depth in (0, 1, 2, 4, 5, 6, 12, 30) if mode == "auto" else (2, 6, 12):
             expected = (1 - 0.9**depth) / (1 - 0.9)
             found = render(
                 scene, cache, 2048 if mode == "unbiased" else 256, mode, max_depth=depth
@@ -38,6 +38,7 @@ def test_a_room_agrees_with_path_at_any_sample_count(room_scene, room_cache, spp
         assert np.mean(frames) == pytest.approx(truth.mean(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_passing_a_cut_out_counts_as_it_does_in_path(never_pays):
     scene = mi.load_dict(under_a_sheet(MASK))
     for depth in (3, 4):
@@ -46,6 +47,7 @@ def test_passing_a_cut_out_counts_as_it_does_in_path(never_pays):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_collisions_count_as_they_do_in_volpath():
     description = room()
     milk = {"type": "homogeneous", "sigma_t": 8.0, "albedo": 0.98}

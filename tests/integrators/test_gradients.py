@@ -64,6 +64,7 @@ def ours(scene, steps=300):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_every_bounce_counts_in_a_furnace():
     scene = mi.load_dict(furnace(0.8))
     integrator = ours(scene, 500)
@@ -95,6 +96,7 @@ def test_textures_coats_black_paint_lamps_and_skies_agree_with_prb():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_forward_mode_equals_finite_differences_through_a_mirror_and_a_sheet():
     description = room()
     description["wall"]["bsdf"] = {"type": "conductor", "specular_reflectance": 0.6}

@@ -258,6 +258,7 @@ def test_from_python_the_cache_is_relative_to_the_working_folder_of_that_time(
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_meters_work_rendered_or_standing_by():
     point = film(1)
     meter = {"type": "irradiancemeter", "film": point}

@@ -138,6 +138,7 @@ def test_camera_film_integrator_order_and_sampling_are_not_changes(room_cache):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_sampling_weights_leave_the_picture_as_it_was():
     description = room(bulb={"type": "point", "position": (1, 2, 1), "intensity": 0.01})
     description["lamp"] |= {"to_world": description["lamp"]["to_world"].scale(0.1)}

@@ -98,6 +98,7 @@ def rail():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_edge_levels_sharpen_a_thin_shadow_in_a_turned_scene():
     scene = mi.load_dict(turned(rail()))
     reference = path_traced(scene, 256)

@@ -119,6 +119,7 @@ def test_values_that_kernels_hold_as_constants_are_followed():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_floor_that_is_polished_under_a_small_lamp_gets_its_photons():
     description = room(lamp={"type": "point", "position": (0, 1.5, 0), "intensity": rgb(4)})
     description["floor"]["bsdf"] = {"type": "roughconductor", "alpha": 0.4}

@@ -82,6 +82,7 @@ def test_metal_glass_and_plastic():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_layered_and_textured_materials():
     rng = np.random.default_rng(0)
     tilted = np.tile([0.7, 0.5, 0.9], (2, 2, 1)) + 0.1 * rng.random((2, 2, 3))
@@ -109,6 +110,7 @@ def test_layered_and_textured_materials():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_principled_hair_and_python_materials():
     class Phong(mi.BSDF):
         """Two-sided and view-dependent, and deaf to the lobes that a context asks for."""
@@ -227,6 +229,7 @@ def test_envmap_and_a_textured_lamp_that_reflects():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_sunsky_over_a_huge_ground_plane():
     ground = {"type": "rectangle", "to_world": place(scale=1e4, turn=UP), "bsdf": diffuse(0.5)}
     sky = {"type": "sunsky", "to_world": place(turn=UP), "hour": 14.0}

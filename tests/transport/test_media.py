@@ -107,19 +107,20 @@ def two_balls(left, right):
     "balls",
     [
         [(fog(30.0, 0.98), "null"), (fog(10.0, phase={"type": "hg", "g": 0.9}), "null")],
-        pytest.param(
-            [
-                (fog(6.0, sigma_t=rgb(0.2, 0.5, 1), phase={"type": "rayleigh"}), "dielectric"),
-                (fog(4.0), "roughdielectric"),
-            ],
-            marks=pytest.mark.slow,
-        ),
+        [
+            (fog(6.0, sigma_t=rgb(0.2, 0.5, 1), phase={"type": "rayleigh"}), "dielectric"),
+            (fog(4.0), "roughdielectric"),
+        ],
     ],
     ids=["dense and forward", "coloured and frosted"],
 )
+@pytest.mark.slow
 def test_media_agree_with_volpath(balls):
     scene = two_balls(*balls)
-    assert_agrees(render(scene, train(scene, 480), 256), traced_by("volpathmis", scene, 1024))
+    cache = train(scene, 800, batch_size=1024)
+    # With its usual roulette, Mitsuba has no finite variance in so white a medium.
+    judge = mi.load_dict({"type": "volpathmis", "rr_depth": 1000})
+    assert_agrees(render(scene, cache, 256), np.array(mi.render(scene, integrator=judge, spp=1024)))
 
 
 def test_blended_and_microflake_phase_functions(never_pays):
@@ -144,6 +145,7 @@ def test_a_medium_that_is_edited_to_scatter_gives_the_picture_of_a_fresh_integra
     assert_agrees(np.array(mi.render(scene, integrator=integrator, spp=256)), truth, 0.15)
 
 
+@pytest.mark.slow
 def test_a_tabulated_phase_function_is_slow_and_says_so(never_pays):
     scene = mi.load_dict(filled(fog(3.0, phase={"type": "tabphase", "values": "0.2, 0.5, 3"})))
     with pytest.warns(NeuralRadiosityWarning, match="tabphase"):

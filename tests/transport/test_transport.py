@@ -12,6 +12,7 @@ from helpers import (
     camera,
     diffuse,
     film,
+    first_quick,
     furnace,
     path_traced,
     place,
@@ -99,16 +100,16 @@ def test_guided_rhs_has_the_mean_of_the_unguided_one(material):
 
 PANE = {"type": "thindielectric"}
 SHEETS = {
+    "half bumpy": {"type": "blendbsdf", "weight": 0.5, "a": bumpy(MASK), "b": MASK},
     "blend": {"type": "blendbsdf", "weight": 0.4, "a": {"type": "null"}, "b": diffuse(0.5)},
     "masked pane": MASK | {"bsdf": PANE},
     "bumpy mask": bumpy(MASK),
     "bumpy pane": bumpy(PANE),
     "masked bumpy pane": MASK | {"bsdf": bumpy(PANE)},
-    "half bumpy": {"type": "blendbsdf", "weight": 0.5, "a": bumpy(MASK), "b": MASK},
 }
 
 
-@pytest.mark.parametrize("sheet", SHEETS)
+@pytest.mark.parametrize("sheet", first_quick(SHEETS))
 def test_light_through_a_sheet_equals_that_of_path(sheet, never_pays):
     scene = mi.load_dict(under_a_sheet(SHEETS[sheet]))
     assert_agrees(render(scene, None, 2048, "unbiased"), path_traced(scene, 4096), 0.05)
@@ -172,6 +173,7 @@ def test_unbiased_mode_converges_whatever_the_cache_holds(wrongness):
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
+@pytest.mark.slow
 def test_unbiased_mode_follows_glass_and_plastic_with_a_barely_trained_cache():
     description = room()
     description["ball"]["bsdf"] = {"type": "dielectric"}
@@ -183,6 +185,7 @@ def test_unbiased_mode_follows_glass_and_plastic_with_a_barely_trained_cache():
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_reflections_stay_sharp_at_roughness_one_hundredth():
     description = room(lamp=None, sky={"type": "constant"})
     description["floor"]["bsdf"] = {"type": "roughconductor", "alpha": 0.01}

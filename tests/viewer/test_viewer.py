@@ -130,6 +130,7 @@ def test_controls_change_the_light_and_never_the_named_file(room_scene, room_cac
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_undoing_edits_brings_back_the_first_light_and_lets_the_file_finish(room_scene, tmp_path):
     session, screen, _ = opened(room_scene, tmp_path / "run.npz", tmp_path, train_steps=150)
     (lamp,), wall = session.controls.lamps, session.controls.materials[-1]

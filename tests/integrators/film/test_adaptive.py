@@ -144,7 +144,7 @@ def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
 
 @pytest.mark.parametrize(
     ("mirrored", "pixels"),
-    [(False, 0.8), (True, 0.29)],
+    [(False, 0.8), pytest.param(True, 0.29, marks=pytest.mark.slow)],
 )
 def test_lamps_smaller_than_a_pixel_keep_their_light(mirrored, pixels, never_pays):
     radiance, size = 1000, 48

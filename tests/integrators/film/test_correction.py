@@ -106,7 +106,8 @@ def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported(al
 
 
 @pytest.mark.trains
-@pytest.mark.parametrize("outside", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("outside", [False, True])
+@pytest.mark.slow
 def test_a_hut_is_right_from_within_though_no_sensor_was_inside(outside):
     boxes = [((0, y, 0), (2, 0.05, 2)) for y in (0, 2.4)]
     boxes += [((x, 1.2, 0), (0.05, 1.2, 2)) for x in (-2, 2)] + [((0, 1.2, -2), (2, 1.2, 0.05))]
@@ -234,6 +235,7 @@ def _print(cells):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_projected_print_keeps_its_contrast():
     view = mi.ScalarTransform4f().look_at((0, 1.6, 3), (0, 1.6, 0), (0, 1, 0))
     slide = {"type": "projector", "fov": 30, "scale": 20.0, "irradiance": _print(32)}

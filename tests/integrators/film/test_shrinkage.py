@@ -100,6 +100,7 @@ def test_the_footprint_of_a_pixel_filter_is_its_closed_form(kind, area):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_highlights_are_better_than_those_of_path_under_any_pixel_filter():
     scene = mi.load_file(str(bundled_scene("glossy-plates")))
     cache, view = (
