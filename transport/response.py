@@ -22,6 +22,7 @@ Caster = Callable[["mi.Float | float"], tuple["mi.Ray3f", "mi.Spectrum"]]
 NODES = 2**12  # samples of a sensor, of four wavelengths each, that stand for its response
 RULES = 256  # different sets of wavelengths, of which each group of samples takes one
 LARGEST_GROUP = 32
+CHANNELS_PER_KERNEL = 3  # the time to compile a kernel grows faster than its size
 # Added to the lamps' mean spectrum where wavelengths are chosen, since one lamp may differ from it.
 DEFENSIVE = 0.05
 # A rule integrates the lamps' spectrum times a few cosines exactly: one cosine for every three of
@@ -52,6 +53,17 @@ def _responses(film: mi.Film, spectrum: mi.Spectrum, wavelengths: mi.Spectrum) -
     if not mi.has_flag(film.flags(), mi.FilmFlags.Special):
         return list(mi.spectrum_to_srgb(spectrum, wavelengths))
     return film.prepare_sample(spectrum, wavelengths, film.prepare([]))[:-1]
+
+
+def _tabulated(film: mi.Film, wavelengths: mi.Spectrum, weight: mi.Spectrum) -> np.ndarray:
+    """What each of the ``wavelengths`` adds to each channel, as an array (channel, wavelength)."""
+    one_at_a_time = np.tile(weight, 4) * np.eye(4).repeat(NODES, axis=1)
+    spectrum = mi.Spectrum(list(map(own_copy, one_at_a_time)))
+    repeated = mi.Spectrum(list(map(own_copy, np.tile(wavelengths, 4))))
+    responses = _responses(film, spectrum, repeated)
+    for first in range(0, len(responses), CHANNELS_PER_KERNEL):
+        dr.eval(responses[first : first + CHANNELS_PER_KERNEL])
+    return np.array(responses)
 
 
 @functools.lru_cache(maxsize=8)
@@ -157,11 +169,9 @@ class SpectralResponse(Response):
 
     def __init__(self, sensor: mi.Sensor, stored: Channels, exact: bool) -> None:
         wavelengths, weight = sensor_wavelengths(sensor)
-        alone = (mi.Spectrum(np.eye(4)[i].tolist()) * weight / NODES for i in range(4))
-        responses = [_responses(sensor.film(), each, wavelengths) for each in alone]
         lamps = stored.illuminant(wavelengths) + 0 * wavelengths  # as wide as the wavelengths
-        dr.eval(wavelengths, lamps, responses)
-        by_channel = np.hstack([np.array(each) for each in responses])
+        dr.eval(wavelengths, weight, lamps)
+        by_channel = _tabulated(sensor.film(), wavelengths, weight / NODES)
         table = np.vstack([np.ravel(wavelengths), np.ravel(lamps), by_channel])
         self.table = np.float32(table[:, np.argsort(table[0])])
         self.channels = len(by_channel)

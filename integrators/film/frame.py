@@ -97,7 +97,10 @@ def take_rounds(
     if not adaptive:
         return [([each], None) for each in first]
     moments = list(map(PixelMoments.of, first))
-    shown = sum(variances(raster, each) for each in moments) / len(moments)
+    shown = mi.Float(0)
+    for each in moments:
+        shown += variances(raster, each) / len(moments)
+        dr.eval(shown)  # or one kernel would hold all the bands of a spectral film
     layout = allocate(shown, count, spp, unit, effort.thorough)
     second = trace_band(shade, sensor, response, band, layout, seed)
     return [
