@@ -23,7 +23,7 @@ from neural_radiosity.transport.samples import Samples
 from .camera.sample import sample_layers
 from .film.adaptive import Effort
 from .gradients.differentiator import Differentiator
-from .gradients.parameters import warn_if_attached
+from .gradients.parameters import is_being_optimised, warn_if_attached
 from .options import Options, read_options
 from .provider import CacheProvider, Request
 from .renderer import (
@@ -144,6 +144,9 @@ def _plugin_class() -> type:
                 prepare_sensor(sensor)
                 effort = Effort(spp, thorough=self._provider.budget.is_easy)
                 options = self._options
+                if light.solution.is_empty and is_being_optimised(light.snapshot.graph):
+                    # An optimiser averages the noise itself, and the filter would slow each step.
+                    options = replace(options, mode="unbiased")
                 return render_view(
                     light.context, light.solution, sensor, options, seed, effort, progress=True
                 )

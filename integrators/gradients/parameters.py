@@ -27,6 +27,11 @@ def attached(node: Node) -> Iterator[tuple[Node, str]]:
         yield from ((each, name) for name, value in each.values.items() if dr.grad_enabled(value))
 
 
+def is_being_optimised(graph: Node) -> bool:
+    with dr.resume_grad():
+        return any(attached(graph))
+
+
 def warn_if_attached(graph: Node) -> None:
     if any(attached(graph)):
         warn(
