@@ -55,7 +55,7 @@ def _intersect(context: SceneContext, ray: mi.Ray3f) -> mi.SurfaceInteraction3f:
     return surface_record(context, ray, hit, mi.Bool(True))[0]
 
 
-def grid_bounds(scene: mi.Scene, starts: Rays, aligned: bool) -> GridBounds:
+def grid_bounds(context: SceneContext, starts: Rays, aligned: bool) -> GridBounds:
     """A cube around the places where surfaces see each other, which is where light has detail.
 
     If ``aligned``, its axes follow the scene's walls.
@@ -65,7 +65,7 @@ def grid_bounds(scene: mi.Scene, starts: Rays, aligned: bool) -> GridBounds:
     samples = Samples.grouped(mi.UInt32(0), lane)
     ray = mi.Ray3f(rays.origin, rays.direction)
     hits = []
-    intersect = SceneContext(scene).frozen(_intersect)
+    intersect = context.frozen(_intersect)
     for depth in range(2):
         bounce_samples = samples.fork(dr.opaque(mi.UInt32, depth))
         dr.make_opaque(ray)

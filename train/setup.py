@@ -73,7 +73,8 @@ class Setup:
         self, snapshot: SceneSnapshot, rays: Rays, old: RadianceCache | None
     ) -> Solution:
         architecture = self.settings.architecture()
-        bounds = grid_bounds(snapshot.scene, rays, aligned=architecture.edge_resolution > 0)
+        context = SceneContext.of(snapshot, Representation())
+        bounds = grid_bounds(context, rays, aligned=architecture.edge_resolution > 0)
         if old is None:
             weights = as_weights(initial_weights(architecture, channel_count(), self.settings.seed))
         else:

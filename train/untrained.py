@@ -10,6 +10,7 @@ import mitsuba as mi
 from neural_radiosity.nn.architecture import Architecture
 from neural_radiosity.scenes.media import scatters
 from neural_radiosity.scenes.snapshot import SceneSnapshot
+from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.features import detect_features, sharp_light_pdf
 from neural_radiosity.transport.fields import GridField
 from neural_radiosity.transport.representation import Representation
@@ -30,7 +31,7 @@ def empty_solution(
     scene = snapshot.scene
     if before_edit is None:
         rays = starting_rays(scene, list(sensors), seed=0, scattering=scatters(snapshot.graph))
-        bounds = grid_bounds(scene, rays, aligned=False)
+        bounds = grid_bounds(SceneContext.of(snapshot, Representation()), rays, aligned=False)
         channels = choose_channels(scene, list(sensors), rays, None)
     else:
         bounds = before_edit.bounds

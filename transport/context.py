@@ -18,6 +18,7 @@ from neural_radiosity.scenes.snapshot import SceneSnapshot
 from neural_radiosity.scenes.state import SceneState
 
 from .features import SceneFeatures
+from .instances import Instances
 from .representation import Representation
 
 
@@ -26,11 +27,17 @@ class SceneContext:
     """The first argument of every function that traces rays."""
 
     # What ``dr.freeze`` must watch. The other fields are constant for a context's recordings.
-    DRJIT_STRUCT: ClassVar = {"watched": object, "phase_volumes": list, "representation": object}
+    DRJIT_STRUCT: ClassVar = {
+        "watched": object,
+        "phase_volumes": list,
+        "representation": object,
+        "instances": object,
+    }
 
     scene: mi.Scene
     representation: Representation = field(default_factory=Representation)
     media: MediaKinds = field(default_factory=MediaKinds)
+    instances: Instances | None = None
 
     def __post_init__(self) -> None:
         self.phase_volumes: list[mi.Volume] = []  # ``dr.freeze`` does not find them in the scene
@@ -56,6 +63,14 @@ class SceneContext:
     @property
     def channels(self) -> Channels:
         return self.representation.channels
+
+    def surface(
+        self, ray: mi.Ray3f, hit: mi.PreliminaryIntersection3f, active: mi.Bool | bool = True
+    ) -> mi.SurfaceInteraction3f:
+        """The record of the surface that ``hit`` has found."""
+        if self.instances is None:
+            return hit.compute_surface_interaction(ray, mi.RayFlags.All, active)
+        return self.instances.surface(ray, hit, active)
 
     def represent(self, representation: Representation) -> None:
         """Serve solutions of this ``representation`` from now on."""
@@ -83,6 +98,10 @@ class SceneContext:
         if not snapshot.state.same_kernels(self._state):
             self.invalidate()
             self.media = MediaKinds.of(snapshot.graph)
+        state = snapshot.state
+        earlier = self._state
+        if earlier is None or not state.same_objects(earlier) or state.has_moved(earlier):
+            self.instances = Instances.of(snapshot.graph)
         self._hold(snapshot.scene)
         self._state = snapshot.state
         self.phase_volumes = phase_volumes(snapshot.graph)

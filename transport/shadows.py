@@ -68,7 +68,7 @@ def _cross(
     may_pass &= hit.is_valid()
 
     def cross() -> tuple[mi.Spectrum, mi.Ray3f, mi.MediumPtr]:
-        si = hit.compute_surface_interaction(ray, mi.RayFlags.All, may_pass)
+        si = context.surface(ray, hit, may_pass)
         through = _null_transmission(context, si, key, has_lobe(si, mi.BSDFFlags.Null))
         return through, si.spawn_ray_to(target), medium_towards(context, si, ray.d, medium)
 

@@ -71,7 +71,7 @@ def interaction(
 ) -> mi.SurfaceInteraction3f:
     """The record of a hit or a collision."""
     if not context.features.media:
-        return hit.compute_surface_interaction(ray, mi.RayFlags.All, active)
+        return context.surface(ray, hit, active)
     # The hit of an instance has no shape either.
     collided = (hit.t < dr.inf) & (hit.shape == None) & (hit.instance == None) & active  # noqa: E711
     collision = dr.zeros(mi.SurfaceInteraction3f)
@@ -82,7 +82,7 @@ def interaction(
     collision.sh_frame.s = mi.Vector3f(1, 0, 0)
     collision.sh_frame.t = mi.Vector3f(0, 1, 0)
     collision.sh_frame.n = mi.Normal3f(0, 0, 1)
-    surface = hit.compute_surface_interaction(ray, mi.RayFlags.All, ~collided & active)
+    surface = context.surface(ray, hit, ~collided & active)
     return dr.select(collided, collision, surface)
 
 

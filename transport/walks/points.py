@@ -29,7 +29,7 @@ from .starting_rays import Rays
 def surface_record(
     context: SceneContext, ray: mi.Ray3f, hit: mi.PreliminaryIntersection3f, active: mi.Bool
 ) -> tuple[mi.SurfaceInteraction3f, mi.Float]:
-    """What ``hit`` found, and its diffuse share. One kernel, as it grows with the instances."""
+    """What ``hit`` found, and its diffuse share. One kernel serves all callers."""
 
     def compute(*arguments: Any) -> Any:
         si = interaction(context, *arguments)
