@@ -65,7 +65,8 @@ def _sample(
 
     lane = lanes(len(points))
     key = dr.opaque(mi.UInt32, seed)
-    samples = Samples.grouped(key, lane, len(points))
+    # Without a stride: in an ordered group, all samples of a region would choose the same lamp.
+    samples = Samples(key, lane, stride=dr.zeros(mi.UInt32, len(points)))
     colours = response_of(None, solution.channels).colours(samples.key, lane, SAMPLES_PER_VERTEX)
     # From just above each point, since a sphere's triangles lie inside it.
     lift = INSET * solution.bounds.radius[0]

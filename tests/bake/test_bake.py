@@ -265,7 +265,7 @@ def test_a_matte_scene_looks_as_it_renders(tmp_path):
         drawn(baked(scene, cache, tmp_path / "a.glb", -1), scene.sensors()[0]),
         render(scene, cache) / 2,
     )
-    assert_agrees(image, truth)
+    assert_agrees(image, truth, 0.04)
     assert np.quantile(np.abs(image - truth) / (truth + 0.01), 0.9) < 0.12
 
 
@@ -306,6 +306,7 @@ def with_even_cache(description, radiance):
 
 
 @pytest.mark.trains
+@pytest.mark.filterwarnings("ignore:The cache")
 def test_vertices_of_a_cache_that_is_too_dark_get_the_missing_light():
     snapshot, context, solution = with_even_cache(furnace(0.5), 0.8)  # the truth is 1
     _, mesh, _ = tessellate(snapshot.graph)
@@ -315,6 +316,7 @@ def test_vertices_of_a_cache_that_is_too_dark_get_the_missing_light():
 
 
 @pytest.mark.trains
+@pytest.mark.filterwarnings("ignore:The cache")
 def test_the_sheen_of_plastic_is_its_mean_fresnel_reflectance():
     description = room()
     description["ball"]["bsdf"] = {"type": "plastic", "int_ior": 1.5, "ext_ior": 1.0}
