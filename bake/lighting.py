@@ -12,6 +12,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import columns, grey, own_copy, take, where
+from neural_radiosity.nn.field import Query
 from neural_radiosity.scenes.graph import Node
 from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
@@ -32,6 +33,7 @@ from .tessellation import NORMAL, POSITION, UV, Triangles, unit
 INSET = 2e-3
 SHADOW_RAYS = 4  # for each emitter, where small ones cast hard shadows
 LEAST_MATTE = 0.05  # a material with a lower diffuse share is metal
+GREY_SHARE = 0.02  # of a texture's mean, added to its typical colour so that no channel is zero
 VERTICES_PER_PASS = 2**20
 
 
@@ -132,6 +134,14 @@ def _small_lamps(
     return dr.while_loop(start, lambda index, _: index < count, add)[1]
 
 
+def _query(si: mi.SurfaceInteraction3f) -> Query:
+    """With the albedo that a mask has where it is opaque. A viewer applies the opacity itself."""
+    query = describe(si, mi.Bool(True))
+    masked = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Null)
+    query.albedo[masked] = si.bsdf().eval_diffuse_reflectance(si, masked)
+    return query
+
+
 def _cached(
     context: SceneContext,
     solution: Solution,
@@ -141,12 +151,11 @@ def _cached(
 ) -> mi.Spectrum:
     """A ``part`` of the light. The sharp one is that of metal; "all" has caustics and emission."""
     si = sites.record(wavelengths, sites.uv)
-    query = describe(si, mi.Bool(True))
+    query = _query(si)
     query.normal = sites.normal  # bumps are too fine for vertices
-    masked = has_lobe(si, mi.BSDFFlags.Diffuse) & has_lobe(si, mi.BSDFFlags.Null)
-    query.albedo[masked] = si.bsdf().eval_diffuse_reflectance(si, masked)
-    textured = sites.texture > 0
-    query.albedo[textured] = mi.Spectrum(sites.texture)
+    # A texture's typical colour, and not its grey: light need not be linear in the albedo.
+    albedos = [_query(sites.record(wavelengths, uv)).albedo for uv in sites.probes]
+    query.albedo[sites.texture > 0] = sum(albedos) / len(albedos) + GREY_SHARE * sites.texture
 
     active = has_lobe(si, mi.BSDFFlags.Smooth)
     if part == "sharp":
@@ -155,7 +164,7 @@ def _cached(
     light = cached.network.sharp if part == "sharp" else cached.network.smooth
     if part == "all but sharp":
         light += cached.caustic + si.emitter(context.scene).eval(si)
-    return dr.select(textured, light / sites.texture, light)
+    return light
 
 
 def _clipped_behind(
@@ -251,15 +260,20 @@ class VertexLighting:
         def colours(spectrum: Callable[..., mi.Spectrum], *arguments: Any) -> np.ndarray:
             return np.array(self.response.colour_of(partial(spectrum, context, *arguments))).T
 
-        sharp = colours(_cached, solution, sites, "sharp") + 0 * probed
+        def cached(part: str) -> np.ndarray:
+            """Over the typical colour of the texture, by which a viewer multiplies."""
+            typical = probed / 3 + GREY_SHARE * self.means[side, None]
+            return colours(_cached, solution, sites, part) / typical
+
+        sharp = cached("sharp")
         if context.architecture.traces_lights():
             lift = INSET * solution.bounds.radius
             # The file multiplies all light by the sheen, but few views see a small lamp in a coat.
             lamps = colours(_small_lamps, lift, sites) / (probed * (1 + self.sheens[side]))
             sharp = np.maximum(sharp, lamps)  # on metal, the cache's sharp light holds them too
-        light = sharp + colours(_cached, solution, sites, "all but sharp")
+        light = sharp + cached("all but sharp")
         if errors.any():
-            light += errors * colours(_cached, solution, sites, "smooth")
+            light += errors * cached("smooth")
         if context.features.transparent_shadows:
             light += 3 * colours(_clipped_behind, solution, 1 / self.scale, sites) / probed
         return light

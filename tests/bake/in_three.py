@@ -91,7 +91,11 @@ def test_a_matte_scene_looks_as_it_renders_and_keys_walk_into_it(site, page):
         return np.mean(red > 2 * blue)
 
     before = share_of_the_ball()
-    page.keyboard.press("w", delay=1000)
+    page.keyboard.down("w")
+    for _ in range(4):  # a step for each frame, however slowly they are drawn
+        page.wait_for_timeout(250)
+        page.evaluate("new Promise(requestAnimationFrame)")
+    page.keyboard.up("w")
     nearer = share_of_the_ball()
     page.mouse.wheel(0, -300)
     page.wait_for_timeout(500)

@@ -241,6 +241,20 @@ def test_sunlit_wood_brass_and_paper_and_a_veil_in_a_scene_whose_z_is_up(tmp_pat
 
 
 @pytest.mark.trains
+@pytest.mark.slow
+def test_varnished_wood_keeps_its_hue(tmp_path):
+    texels = np.random.default_rng(0).uniform(0.9, 1.1, (8, 8, 1)) * (0.7, 0.15, 0.04)
+    grain = {"type": "bitmap", "bitmap": mi.Bitmap(np.float32(texels)), "raw": True}
+    description = room(sensor=camera((0, 2, 1.2), (0, 0, 1.1), fov=20))
+    wood = {"type": "plastic", "diffuse_reflectance": grain, "nonlinear": True}
+    description["floor"]["bsdf"] = wood | {"specular_reflectance": 0.0}
+    scene = mi.load_dict(description)
+    image = drawn(baked(scene, train(scene), tmp_path / "a.glb"), scene.sensors()[0])
+    truth = path_traced(scene).mean(axis=(0, 1))
+    assert image.mean(axis=(0, 1)) == pytest.approx(truth, rel=0.08)
+
+
+@pytest.mark.trains
 def test_a_matte_scene_looks_as_it_renders(tmp_path):
     description = room(bulb={"type": "point", "position": (-1, 2, 1), "intensity": rgb(2)})
     description["sensor"]["film"] = film(96)
