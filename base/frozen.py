@@ -30,6 +30,12 @@ def shared_kernel(function: Callable[..., T], *arguments: Any) -> T:
     return result
 
 
+def _first_cause(error: BaseException) -> BaseException:
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return error
+
+
 class FrozenFunction:
     """``dr.freeze``, with a fallback to plain calls if the function cannot be recorded.
 
@@ -52,18 +58,19 @@ class FrozenFunction:
         try:
             return self.frozen(*arguments)
         except RuntimeError as error:
+            cause = _first_cause(error)
+            if not isinstance(cause, Exception):  # Dr.Jit also wraps Ctrl-C
+                raise cause from None
             result = self.function(*arguments)  # a fault of the function's own is raised here
             self.recordable = False
             if not self.warned:
-                self._warn(error)
+                self._warn(cause)
             return result
         finally:
             if collecting:
                 gc.enable()
 
     def _warn(self, error: BaseException) -> None:
-        while error.__cause__ is not None:
-            error = error.__cause__
         reason = str(error).partition("\n")[0][:160]
         self.warned.append(reason)
         warn(

@@ -260,6 +260,21 @@ def test_a_function_that_cannot_be_recorded_says_so_once():
     assert len(warnings) == 1
 
 
+def test_ctrl_c_during_a_recording_is_not_taken_for_a_failure_to_record():
+    calls = []
+
+    def interrupted_once(context, x):
+        calls.append(x)
+        if len(calls) == 1:
+            raise KeyboardInterrupt
+        return 2 * x
+
+    doubled = SceneContext(None).frozen(interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        doubled(mi.Float(2, 4))
+    assert list(doubled(mi.Float(2, 4))) == [4, 8]
+
+
 def test_white_damping_darkens_only_nearly_white_surfaces_and_fades():
     query = Query.nowhere()
     query.albedo = mi.Spectrum(mi.Float(0.5, 0.9, 1))
