@@ -101,7 +101,10 @@ def rows_of(args: argparse.Namespace, name: str, path: Path) -> list[list]:
     for task in args.tasks:
         ours = NeuralRadiosityIntegrator(train_steps=args.first_steps)
         theirs = mi.load_dict({"type": "prb_projective", "max_depth": 32})
-        for label, integrator, spp in (("ours", ours, 4), ("prb_projective", theirs, args.spp)):
+        runs = [("ours", ours, 4)]
+        if task == "object":  # prb_projective has no derivative by the camera
+            runs.append(("prb_projective", theirs, args.spp))
+        for label, integrator, spp in runs:
             errors = recover(scene, sensor, *tasks[task], photo, integrator, spp, args.time)
             rows.append([name, task, label, *errors])
             print(rows[-1], flush=True)

@@ -69,8 +69,8 @@ class Differentiator:
             require_differentiable(graph)
             warn_about_nested_blends(graph)
             self.objects = attached_objects(graph)
-            kind = mitsuba_integrator(light, sensor, options)
-            by_differences = moves_camera(sensor) and kind != "prb_projective"
+            kind = mitsuba_integrator(light, options)
+            by_differences = moves_camera(sensor)  # Mitsuba's adjoints detach the camera's rays
             has_parameters = any(attached(graph)) or not self.objects.is_empty()
         self.has_caustics = has_parameters and self._has_caustics()
         # Integrators whose derivatives add up to the picture's.

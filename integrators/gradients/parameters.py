@@ -55,7 +55,7 @@ def moves_camera(sensor: mi.Sensor) -> bool:
     return any(dr.grad_enabled(value) for _, value in mi.traverse(sensor).items())
 
 
-def mitsuba_integrator(light: Light, sensor: mi.Sensor, options: Options) -> str | None:
+def mitsuba_integrator(light: Light, options: Options) -> str | None:
     """The one of Mitsuba's integrators that must take the gradient, if ours cannot."""
     graph = light.snapshot.graph
     media = [node for node in graph.descendants() if isinstance(node.object, mi.Medium)]
@@ -69,9 +69,7 @@ def mitsuba_integrator(light: Light, sensor: mi.Sensor, options: Options) -> str
     if scatters(graph) or any(any(attached(node)) for node in media):
         return "prbvolpath"
     if light.solution.is_empty or options.max_depth >= 0:  # the cache holds every bounce
-        if media:
-            return "prbvolpath"
-        return "prb_projective" if moves_camera(sensor) else "prb"
+        return "prbvolpath" if media else "prb"
     return None
 
 

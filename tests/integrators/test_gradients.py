@@ -15,6 +15,7 @@ from helpers import (
     film,
     furnace,
     path_traced,
+    place,
     rgb,
     room,
     traced_by,
@@ -374,6 +375,32 @@ def test_the_camera_has_the_gradient_of_finite_differences(room_scene, room_cach
     found, aside, expected = camera_gradients(room_scene, integrator, "path")
     assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
     assert aside == pytest.approx(expected[0], rel=0.1)
+
+
+def test_the_camera_has_its_gradient_without_a_cache_too(room_scene, never_pays):
+    found, _, expected = camera_gradients(room_scene, NeuralRadiosityIntegrator(), "path")
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
+
+
+@pytest.mark.slow
+def test_the_camera_has_its_gradient_while_a_shape_is_attached(never_pays):
+    sensor = camera(film=film(sample_border=True, rfilter={"type": "gaussian"}))
+    box = {"type": "cube", "to_world": place((1, 0.2, 0.5), 0.2)}
+    scene = mi.load_dict(room(sensor=sensor, box=box), optimize=False)
+    integrator = NeuralRadiosityIntegrator(max_depth=2)
+    start = mi.Transform4f(scene.sensors()[0].world_transform())
+
+    def gradient(keys):
+        parameters, _ = attach(scene, keys)
+        rise = mi.Float(0)
+        dr.enable_grad(rise)
+        parameters.update({"sensor.to_world": start.translate(mi.Vector3f(0, rise, 0))})
+        dr.backward(dr.mean(mi.render(scene, parameters, integrator=integrator, spp=16), axis=None))
+        return dr.grad(rise)[0]
+
+    alone = gradient([])
+    assert alone < -0.01
+    assert gradient(["box.vertex_positions"]) == pytest.approx(alone, rel=0.01)
 
 
 @pytest.mark.slow
