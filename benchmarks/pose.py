@@ -42,8 +42,9 @@ def object_mover(scene: mi.Scene, si: mi.SurfaceInteraction3f, distance: float) 
     small = [x for x in scene.shapes() if x.is_mesh() and not x.is_emitter()]
     small = [x for x in small if dr.norm(x.bbox().extents()) < distance / 2]
     shape = max(small, key=lambda x: np.mean(np.array(si.shape == mi.ShapePtr(x))))
+    shape.set_id("moved")  # it may have none
     params = mi.traverse(scene)
-    key = f"{shape.id()}.vertex_positions"
+    key = "moved.vertex_positions"
     true_places = dr.unravel(mi.Point3f, params[key])
 
     def move(x: Any) -> Any:
@@ -114,7 +115,7 @@ def rows_of(args: argparse.Namespace, name: str, path: Path) -> list[list]:
 def main() -> None:
     options = parser(__doc__, "pose")
     options.add_argument("--time", type=float, default=45, help="with our first training")
-    options.add_argument("--tasks", nargs="+", default=["camera", "object"])
+    options.add_argument("--tasks", nargs="+", choices=("camera", "object"), default=["camera"])
     options.add_argument("--first-steps", type=int, default=200, help="of our first training")
     options.add_argument("--spp", type=int, default=16, help="of prb_projective")
     options.add_argument("--photo-spp", type=int, default=1024)

@@ -156,7 +156,7 @@ def test_places_and_bounded_depths_have_the_gradient_of_mitsuba(key, kind, depth
     def gradient(name):
         x = mi.Float(0)
         dr.enable_grad(x)
-        moved = mi.Transform4f().translate([0, x, 0]) @ start if "world" in key else start + x
+        moved = mi.Transform4f().translate([0, 0, x]) @ start if "world" in key else start + x
         parameters.update({key: moved})
         integrator = mi.load_dict({"type": name, "max_depth": depth})
         image = mi.render(scene, parameters, integrator=integrator, spp=16)
@@ -172,7 +172,7 @@ def test_places_and_bounded_depths_have_the_gradient_of_mitsuba(key, kind, depth
 def test_places_are_handed_to_the_projective_integrator(room_scene, key):
     attach(room_scene, [key])
     light = Light(SceneSnapshot(room_scene), None, None)
-    assert mitsuba_integrator(light, room_scene.sensors()[0], Options()) == "prb_projective"
+    assert mitsuba_integrator(light, Options()) == "prb_projective"
 
 
 def test_a_density_has_the_gradient_of_beer_s_law(never_pays):
