@@ -19,6 +19,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.animation.camera_path import Pose, sensor_matrix
+from neural_radiosity.base.backend import is_gpu
 from neural_radiosity.base.internals import llvm_major_version
 from neural_radiosity.cli.experiment import kept, view_checksum
 from neural_radiosity.cli.measure import reference_halves, render
@@ -42,6 +43,7 @@ def parser(description: str | None, output: str) -> argparse.ArgumentParser:
         "--references", type=Path, help="holds NAME.npz (default: 'references' beside the scenes)"
     )
     result.add_argument("--only", nargs="+", metavar="NAME", help="the scenes to use")
+    result.add_argument("-m", dest="variant", default="llvm_ad_rgb", help="of Mitsuba")
     result.add_argument("-o", "--output", type=Path, default=Path("results", output))
     return result
 
@@ -70,7 +72,7 @@ def scene_files(args: argparse.Namespace) -> dict[str, Path]:
 
 
 def open_case(args: argparse.Namespace, name: str, path: Path) -> Case:
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
     given = (args.references or path.parents[2] / "references") / f"{name}.npz"
     halves = np.load(given)["halves"].astype(np.float32) if given.exists() else None
     width, height = DEFAULT_SIZE if halves is None else halves.shape[2:0:-1]
@@ -171,6 +173,8 @@ def gigabytes(maxrss: int) -> float:
 
 
 def machine() -> str:
+    if is_gpu():
+        return f"{mi.variant()}, Mitsuba {mi.__version__}"
     llvm = llvm_major_version()
     return (
         f"{platform.machine()}, {dr.thread_count()} threads, Mitsuba {mi.__version__}, LLVM {llvm}"

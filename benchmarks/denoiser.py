@@ -1,4 +1,4 @@
-"""Mitsuba's ``path`` followed by Open Image Denoise."""
+"""Mitsuba's ``path`` followed by Open Image Denoise or, in CUDA variants, OptiX's denoiser."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from time import perf_counter
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-import pyoidn
 
+from neural_radiosity.base.backend import backend_name
 from neural_radiosity.cli.measure import path_tracer
 from neural_radiosity.transport.surface import describe, has_lobe
 
@@ -54,15 +54,11 @@ def _timed(work: Callable[[], object]) -> float:
     return perf_counter() - began
 
 
-class DenoisedPath:
-    """Compilation and the denoiser's set-up are not timed. ``sensor`` has path's sampler."""
+class OpenImageDenoise:
+    def __init__(self, sensor: mi.Sensor) -> None:
+        import pyoidn  # a machine with a GPU need not have it
 
-    def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor, name: str = "path") -> None:
         width, height = sensor.film().crop_size()
-        self.path = path_tracer(sensor, name)
-        self.guides = guide_integrator()
-        self.guide_sensor = guide_sensor
-        self.sensor = sensor
         self.device = pyoidn.Device(pyoidn.OIDN_DEVICE_TYPE_CPU)
         self.device.commit()
         self.filter = pyoidn.Filter(self.device, "RT")
@@ -73,6 +69,36 @@ class DenoisedPath:
         self.filter.set_bool("hdr", True)
         self.filter.commit()
 
+    def __call__(self, colour: mi.TensorXf, guides: mi.TensorXf) -> np.ndarray:
+        self.images[0] = np.array(colour)
+        self.images[1] = np.array(guides)[..., :3].clip(0, 1)
+        self.images[2] = np.array(guides)[..., 3:]
+        self.filter.execute()
+        if error := self.device.get_error():
+            raise RuntimeError(f"Open Image Denoise failed: {error}")
+        return self.images[3].copy()
+
+
+class OptixDenoiser:
+    def __init__(self, sensor: mi.Sensor) -> None:
+        self.denoiser = mi.OptixDenoiser(sensor.film().crop_size(), albedo=True, normals=True)
+        self.to_sensor = sensor.world_transform().inverse()
+
+    def __call__(self, colour: mi.TensorXf, guides: mi.TensorXf) -> np.ndarray:
+        albedo = dr.clip(guides[..., :3], 0, 1)
+        return np.array(self.denoiser(colour, albedo, guides[..., 3:], self.to_sensor))
+
+
+class DenoisedPath:
+    """Compilation and the denoiser's set-up are not timed. ``sensor`` has path's sampler."""
+
+    def __init__(self, guide_sensor: mi.Sensor, sensor: mi.Sensor, name: str = "path") -> None:
+        self.path = path_tracer(sensor, name)
+        self.guides = guide_integrator()
+        self.guide_sensor = guide_sensor
+        self.sensor = sensor
+        self.denoise = (OptixDenoiser if backend_name() == "cuda" else OpenImageDenoise)(sensor)
+
     def _largest_pass(self, most: float) -> int:
         """A sample count that the sampler takes without rounding it up."""
         side = math.isqrt(max(int(most), 1))
@@ -80,30 +106,23 @@ class DenoisedPath:
             return 4 ** (side.bit_length() - 1)
         return side * int(most // side)
 
-    def _take_guides(self, scene: mi.Scene) -> None:
-        guides = np.array(self.guides.render(scene, self.guide_sensor, 0, GUIDE_SPP))
-        self.images[1] = guides[..., :3].clip(0, 1)
-        self.images[2] = guides[..., 3:]
+    def _take_guides(self, scene: mi.Scene) -> mi.TensorXf:
+        return self.guides.render(scene, self.guide_sensor, 0, GUIDE_SPP)
 
-    def _trace(self, scene: mi.Scene, spp: int, seed: int) -> np.ndarray:
-        return np.array(self.path.render(scene, self.sensor, seed, spp))
-
-    def _denoised(self, colour: np.ndarray) -> np.ndarray:
-        self.images[0] = colour
-        self.filter.execute()
-        if error := self.device.get_error():
-            raise RuntimeError(f"Open Image Denoise failed: {error}")
-        return self.images[3].copy()
+    def _trace(self, scene: mi.Scene, spp: int, seed: int) -> mi.TensorXf:
+        image = self.path.render(scene, self.sensor, seed, spp)
+        dr.sync_thread()
+        return image
 
     def render(self, scene: mi.Scene, spp: int) -> np.ndarray:
-        self._take_guides(scene)
-        return self._denoised(self._trace(scene, spp, 0))
+        return self.denoise(self._trace(scene, spp, 0), self._take_guides(scene))
 
     def render_for(self, scene: mi.Scene, seconds: float) -> tuple[np.ndarray, int]:
         """The picture after about ``seconds`` in all, and its samples per pixel: at least four."""
-        self._take_guides(scene)
-        self._trace(scene, 4, 0)
-        seconds -= _timed(lambda: self._take_guides(scene)) + _timed(self.filter.execute)
+        guides = self._take_guides(scene)
+        draft = self._trace(scene, 4, 0)
+        self.denoise(draft, guides)
+        seconds -= _timed(lambda: self.denoise(draft, self._take_guides(scene)))
         rate = 4 / _timed(lambda: self._trace(scene, 4, 0))
         total = 0.0
         taken = 0
@@ -115,4 +134,4 @@ class DenoisedPath:
             taken = taken + spp
             seconds = seconds - (perf_counter() - began)
             seed = seed + SEED_STRIDE
-        return self._denoised(total / taken), taken
+        return self.denoise(total / taken, guides), taken

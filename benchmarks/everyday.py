@@ -23,7 +23,7 @@ from neural_radiosity.scenes.loading import load_scene
 
 PROGRAM = """import sys
 import mitsuba as mi, numpy as np
-mi.set_variant("llvm_ad_rgb")
+mi.set_variant("{variant}")
 {imports}
 mi.file_resolver().append(sys.argv[3])
 np.save(sys.argv[2], mi.render(mi.load_file(sys.argv[1], parallel=False)))
@@ -36,7 +36,8 @@ def whole_program(text: str, folder: Path, imports: str = "") -> tuple[np.ndarra
         scene = Path(home, "scene.xml")
         image = Path(home, "image.npy")
         scene.write_text(text)
-        command = [sys.executable, "-c", PROGRAM.format(imports=imports), scene, image, folder]
+        program = PROGRAM.format(variant=mi.variant(), imports=imports)
+        command = [sys.executable, "-c", program, scene, image, folder]
         began = perf_counter()
         subprocess.run(command, env=os.environ | {"HOME": home}, check=True)
         return np.load(image), perf_counter() - began
@@ -77,10 +78,11 @@ def main() -> None:
     parser.add_argument("scenes", type=Path, help="holds NAME.xml")
     parser.add_argument("references", type=Path, help="holds NAME.npz, with pixels and halves")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="the scenes to use")
+    parser.add_argument("-m", dest="variant", default="llvm_ad_rgb", help="of Mitsuba")
     parser.add_argument("-o", "--output", type=Path, default=Path("results", "everyday"))
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
 
     rows = []
     for name in args.only or sorted(file.stem for file in args.scenes.glob("*.xml")):

@@ -130,7 +130,7 @@ def main() -> None:
     options.add_argument("--photo-spp", type=int, default=2048)
     options.add_argument("--prb", nargs="*", default=["4:0.02", "16:0.04"], metavar="SPP:RATE")
     args = options.parse_args()
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
     args.output.mkdir(parents=True, exist_ok=True)
     if args.only:
         rows = [

@@ -78,7 +78,7 @@ def main() -> None:
     options = parser(__doc__, "live")
     options.add_argument("--time", type=float, default=20, help="of the training before the edits")
     args = options.parse_args()
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
     print(machine() + "\n\n" + table(["edit", "seconds", "worst of 16 regions"], edits(args.time)))
     sources = {name: name for name in BUNDLED} | (scene_files(args) if args.only else {})
     rows = [frame_rate(name, source, args.output) for name, source in sources.items()]

@@ -120,7 +120,7 @@ def main() -> None:
     options.add_argument("--spp", type=int, default=16, help="of prb_projective")
     options.add_argument("--photo-spp", type=int, default=1024)
     args = options.parse_args()
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
     rows = [row for name, path in scene_files(args).items() for row in rows_of(args, name, path)]
     marks = [f"{mark * args.time:.0f} s" for mark in MARKS]
     print(machine() + "\n\n" + table(["scene", "unknown", "", *marks, "steps"], rows))

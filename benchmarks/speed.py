@@ -163,7 +163,6 @@ def main() -> None:
     options = parser(__doc__, "speed")
     options.add_argument("--spp", type=int, default=64, help="of our frame")
     options.add_argument("--reference-spp", type=int, default=3072, help="in a spectral variant")
-    options.add_argument("-m", dest="variant", default="llvm_ad_rgb", help="of Mitsuba")
     args = options.parse_args()
     rows = []
     mi.set_variant(args.variant)

@@ -101,7 +101,7 @@ def main() -> None:
     options.add_argument("--spp", type=int, nargs="+", default=[16, 64, 256])
     args = options.parse_args()
     rows = []
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
     for name, path in scene_files(args).items():
         folder = (args.references or path.parents[2] / "references") / "views"
         for file in sorted(folder.glob(f"{name}_*.npz")):

@@ -6,11 +6,12 @@ from dataclasses import replace
 import drjit as dr
 import mitsuba as mi
 import pytest
-from helpers import DATA, VARIANT, room
+from helpers import DATA, VARIANT, in_our_backend, room
 from hypothesis import settings
 
 from neural_radiosity import RadianceCache, budget
 from neural_radiosity.camera.modes import MODES
+from neural_radiosity.cli import arguments
 from neural_radiosity.train import Trainer
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -36,7 +37,11 @@ def only_marked_tests_train(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def variant():
+def variant(monkeypatch):
+    """Commands, examples and the manual name LLVM variants, and get those under test."""
+    set_variant = mi.set_variant
+    monkeypatch.setattr(mi, "set_variant", lambda *names: set_variant(*map(in_our_backend, names)))
+    monkeypatch.setattr(arguments, "DEFAULT_VARIANT", VARIANT)
     mi.set_variant(VARIANT)
     gc.collect()  # Dr.Jit compiles every living object into a kernel, an earlier test's too
 

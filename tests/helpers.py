@@ -25,6 +25,10 @@ def first_quick(cases):
     return [first, *(pytest.param(each, marks=pytest.mark.slow) for each in others)]
 
 
+def in_our_backend(code):
+    return code.replace("llvm_ad_", VARIANT.rpartition("_")[0] + "_")
+
+
 def place(at=(0, 0, 0), scale=1, turn=None):
     transform = mi.ScalarTransform4f().translate(at)
     return (transform.rotate(*turn) if turn else transform).scale(scale)
