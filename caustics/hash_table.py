@@ -52,7 +52,7 @@ class HashTable:
 
     def with_room(self, room: int) -> HashTable:
         """This table, or a larger copy if ``room`` more keys would crowd it."""
-        if np.count_nonzero(np.asarray(self.keys)) + room <= FULLEST * len(self.keys):
+        if dr.count(self.tags != EMPTY)[0] + room <= FULLEST * len(self.keys):
             return self
         return HashTable.of(*self.entries(), room)
 

@@ -108,5 +108,5 @@ class Field:
             features = self.grid(table.array, lookups, normal, query.back)
             return mlp.evaluate_fused(layers, features + others, self.leak)
         matrix = self.grid.matrix(table.array, lookups, normal, query.back)
-        batch = dr.concat([matrix, as_matrix(others, matrix.shape[1])])
-        return mlp.evaluate_batched(layers, batch, self.leak, half=evaluation == "batched-half")
+        inputs = [matrix, as_matrix(others, matrix.shape[1])]
+        return mlp.evaluate_batched(layers, inputs, self.leak, half=evaluation == "batched-half")

@@ -16,6 +16,8 @@ from neural_radiosity.base.internals import array_type
 
 # A layer is one matrix whose last column is the bias.
 
+POINTS_PER_NEURON = 16  # in a chunk of a batch, so that its copy of the weights costs little
+
 
 def layer_shapes(sizes: Sequence[int]) -> list[tuple[int, int]]:
     return [(outputs, inputs + 1) for inputs, outputs in itertools.pairwise(sizes)]
@@ -66,19 +68,68 @@ def evaluate_fused(layers: Sequence[mi.TensorXf], x: list[mi.Float], leak: float
     return x
 
 
+def _rounded_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _indices(shape: tuple[int, int, int]) -> tuple[mi.UInt32, mi.UInt32, mi.UInt32]:
+    """The chunk, the row and the column of each entry of a tensor."""
+    chunks, rows, columns = shape
+    entry = dr.arange(mi.UInt32, chunks * rows * columns)
+    line = entry // columns
+    return line // rows, line % rows, entry % columns
+
+
+def _chunked_inputs(blocks: Sequence[mi.TensorXf], shape: tuple[int, int, int]) -> mi.TensorXf:
+    """The rows of all ``blocks`` and a row of ones, with their columns cut into chunks."""
+    chunk, row, column = _indices(shape)
+    count = blocks[0].shape[1]
+    point = chunk * shape[2] + column
+    values = mi.Float(0)
+    for block in blocks:
+        inside = (row < block.shape[0]) & (point < count)
+        index = row * count + point
+        values += dr.gather(mi.Float, block.array, index, inside, mode=dr.ReduceMode.Permute)
+        row -= block.shape[0]
+    return mi.TensorXf(dr.select(row == 0, 1, values), shape)
+
+
+def _chunked_layer(layer: mi.TensorXf, shape: tuple[int, int, int]) -> mi.TensorXf:
+    """A copy of ``layer`` for each chunk, with a further row that passes the row of ones on."""
+    _, row, column = _indices(shape)
+    rows, columns = layer.shape
+    inside = (row < rows) & (column < columns)
+    index = row * columns + column
+    weights = dr.gather(mi.Float, layer.array, index, inside, mode=dr.ReduceMode.Direct)
+    return mi.TensorXf(dr.select((row == rows) & (column == columns - 1), 1, weights), shape)
+
+
 def evaluate_batched(
-    layers: Sequence[mi.TensorXf], batch: mi.TensorXf, leak: float, half: bool = False
+    layers: Sequence[mi.TensorXf], inputs: Sequence[mi.TensorXf], leak: float, half: bool = False
 ) -> list[mi.Float]:
-    """Evaluate by matrix products, which differentiate faster than cooperative vectors."""
-    count = batch.shape[1]
+    """Evaluate by matrix products, which differentiate faster than cooperative vectors.
+
+    ``inputs`` are blocks of rows, with a column for each point. The points are cut into chunks with
+    weights of their own. Otherwise, the weights' gradient would be one long sum for each weight,
+    which leaves most of a GPU idle.
+    """
+    count = inputs[0].shape[1]
     tensor = array_type("TensorXf16") if half else mi.TensorXf
+    multiple = 8 if half else 4  # with other sizes, CUDA's products are many times slower
+    chunks = -(-count // (POINTS_PER_NEURON * max(layer.shape[0] for layer in layers)))
+    length = _rounded_up(-(-count // chunks), multiple)
+    rows = _rounded_up(layers[0].shape[1], multiple)
+    batch = _chunked_inputs(inputs, (chunks, rows, length))
     for depth, layer in enumerate(layers):
         if depth:
             batch = rectify(batch, leak)
-        batch = mi.TensorXf(dr.matmul(tensor(layer[:, :-1]), tensor(batch))) + layer[:, -1:]
-    flat = batch.array
-    lane = dr.arange(mi.UInt32, count)
+        rows = _rounded_up(layer.shape[0] + 1, multiple)
+        weights = _chunked_layer(layer, (chunks, rows, batch.shape[1]))
+        batch = mi.TensorXf(dr.matmul(tensor(weights), tensor(batch)))
+
+    point = dr.arange(mi.UInt32, count)
+    first = point // length * (rows * length) + point % length
     return [
-        dr.gather(mi.Float, flat, lane + row * count, mode=dr.ReduceMode.Permute)
-        for row in range(batch.shape[0])
+        dr.gather(mi.Float, batch.array, first + row * length, mode=dr.ReduceMode.Permute)
+        for row in range(layers[-1].shape[0])
     ]

@@ -22,12 +22,16 @@ PLACEMENT = ("to_world", "position")
 class SceneState:
     """The identity of a scene's parameters at one moment. It keeps no reference to the scene."""
 
-    def __init__(self, graph: Node) -> None:
+    def __init__(self, graph: Node, earlier: SceneState | None = None) -> None:
         # While these live, neither Python nor Dr.Jit can reuse their ids and indices.
         self._held: list[Any] = []
         self._baked: list[Any] = []  # what recorded kernels hold as constants
+        # By their variables. Each is read only once, since that waits for the device.
+        self._numbers: dict[tuple[int, ...], np.ndarray] = {}
+        self._known = {} if earlier is None else earlier._numbers
         nodes = dict.fromkeys(graph.descendants())
         self.marks = {node.object: self._marks(node) for node in nodes}
+        self._known = {}
         # A Python plugin may also keep state out of sight, so its results are watched too.
         probed = mi.BSDF | mi.Emitter | mi.Volume
         users = (n for n in nodes if isinstance(n.object, probed) and n.has_python())
@@ -57,11 +61,15 @@ class SceneState:
         if isinstance(value, dr.ArrayBase) and dr.is_jit_v(value):
             flat = value.array if dr.is_tensor_v(value) else value
             self._baked.append(dr.shape(value))
+            detached = dr.detach(dr.copy(value))
+            self._held.append(detached)
+            variables = tuple(variable_indices(detached))
             if dr.width(flat) > LONGEST_BY_VALUE:
-                detached = dr.detach(dr.copy(value))
-                self._held.append(detached)
-                return variable_indices(detached)
-            numbers = np.array(dr.copy(value))  # reading it in place would end its being a constant
+                return variables
+            numbers = self._known.get(variables)
+            if numbers is None:
+                numbers = np.array(dr.copy(value))  # in place, that would end its being a constant
+            self._numbers[variables] = numbers
             self._baked.append(numbers.any())  # principled switches off lobes of weight zero
             return numbers.tobytes()
         if isinstance(value, list | tuple):

@@ -33,19 +33,20 @@ def test_every_mlp_evaluation_equals_numpy(seed, leak):
     tensors, inputs = [mi.TensorXf(layer) for layer in layers], [mi.Float(row) for row in x]
     expected = numpy_mlp(layers, x, leak)
     assert np.allclose(mlp.evaluate_fused(tensors, inputs, leak), expected, atol=1e-4)
-    assert np.allclose(mlp.evaluate_batched(tensors, mi.TensorXf(x), leak), expected, atol=1e-4)
-    half = mlp.evaluate_batched(tensors, mi.TensorXf(x), leak, half=True)
+    assert np.allclose(mlp.evaluate_batched(tensors, [mi.TensorXf(x)], leak), expected, atol=1e-4)
+    half = mlp.evaluate_batched(tensors, [mi.TensorXf(x)], leak, half=True)
     assert np.allclose(half, expected, atol=0.005 * np.abs(expected).max())
     looped = mlp.looped_product(tensors[0], [*inputs, mi.Float(1)])
     assert np.allclose(looped, numpy_mlp(layers[:1], x), atol=1e-4)
 
 
-@pytest.mark.parametrize("leak", [0.0, 0.1])
-def test_mlp_gradient_equals_finite_differences(leak):
-    layers, x = random_network(0)
+@pytest.mark.parametrize(("leak", "count"), [(0.0, 37), (0.1, 301)])  # one chunk, and three
+def test_mlp_gradient_equals_finite_differences(leak, count):
+    layers, x = random_network(0, count=count)
     tensors = [mi.TensorXf(layer) for layer in layers]
     dr.enable_grad(tensors)
-    dr.backward(sum(mlp.evaluate_batched(tensors, mi.TensorXf(x), leak)))
+    blocks = [mi.TensorXf(x[:2]), mi.TensorXf(x[2:])]
+    dr.backward(sum(mlp.evaluate_batched(tensors, blocks, leak)))
     for depth, layer in enumerate(layers):
         for index in np.ndindex(layer.shape):
             nudged = [each.astype(np.float64) for each in layers]
