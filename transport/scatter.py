@@ -18,8 +18,7 @@ from .depth import UNBOUNDED
 from .media.collisions import in_medium, medium_towards
 from .media.phase import phase_sample, phase_value
 from .media.surroundings import vacuum
-from .samples import mix
-from .shadows import visibility
+from .shadows import shadow_key, visibility
 from .sharp_part import (
     has_traced_transmission,
     is_glossy,
@@ -170,9 +169,8 @@ class Scatterer:
 
         if not dr.grad_enabled(light, value):  # a term of zero may still have a derivative
             active &= dr.max(sharp if self.sharp_only else smooth + sharp) != 0
-        key = mix(*(dr.reinterpret_array(mi.UInt32, number) for number in emitter_sample))
         with dr.suspend_grad():
-            passed = self._visibility(sample.p, key, active)
+            passed = self._visibility(sample.p, shadow_key(emitter_sample), active)
         return Parts(masked(smooth * passed, passed > 0), masked(sharp * passed, passed > 0))
 
     def bounce(self, lobe: mi.Float, direction: mi.Point2f, active: mi.Bool) -> Bounce:

@@ -15,6 +15,16 @@ from .samples import mix, to_unit
 from .surface import has_lobe, only_lobes
 
 
+def shadow_key(emitter_sample: mi.Point2f) -> mi.UInt32:
+    """Seeds the random numbers of the shadow ray to that sample."""
+    return mix(*(dr.reinterpret_array(mi.UInt32, number) for number in emitter_sample))
+
+
+def crossing_sample(key: mi.UInt32, crossings: mi.Int32) -> mi.Float:
+    """The lobe sample of a shadow ray at the surface after so many ``crossings``."""
+    return to_unit(mix(~key, mi.UInt32(crossings)))
+
+
 @dr.syntax
 def visibility(
     context: SceneContext,
@@ -35,20 +45,19 @@ def visibility(
         return _past_opaque_surfaces(context, medium, ray, key, active)
 
     passed = mi.Spectrum(1) & active  # the transmittance so far
-    key = mi.UInt32(key)
     crossings = mi.Int32(0)
     active = mi.Bool(active)
 
-    while dr.hint(active, label="shadow ray", exclude=[context, target]):
+    while dr.hint(active, label="shadow ray", exclude=[context, target, key]):
+        sample = crossing_sample(key, crossings)
         hit = context.scene.ray_intersect_preliminary(ray, False)
-        through, next_ray, next_medium = _cross(context, ray, hit, medium, target, mix(key, 3))
+        through, next_ray, next_medium = _cross(context, ray, hit, medium, target, sample)
         through &= (crossings < bounces_left) | null_is_free(context)
         passed *= dr.select(hit.is_valid(), through, 1)
         length = dr.minimum(hit.t, ray.maxt) & (dr.max(passed) > 0)
-        passed *= transmittance(context, medium, ray, length, key)
+        passed *= transmittance(context, medium, ray, length, mix(key, mi.UInt32(crossings)))
         ray = next_ray
         medium = next_medium
-        key = mix(key, 2)
         crossings += 1
         active = hit.is_valid() & (dr.max(passed) > 0) & (crossings < MOST_CROSSINGS)
     return passed
@@ -60,7 +69,7 @@ def _cross(
     hit: mi.PreliminaryIntersection3f,
     medium: mi.MediumPtr,
     target: mi.Point3f,
-    key: mi.UInt32,
+    sample: mi.Float,
 ) -> tuple[mi.Spectrum, mi.Ray3f, mi.MediumPtr]:
     """What a surface lets through, and the ray and medium behind it."""
     # Most hits are opaque, and need no surface record. That of an instance has no shape to ask.
@@ -69,20 +78,20 @@ def _cross(
 
     def cross() -> tuple[mi.Spectrum, mi.Ray3f, mi.MediumPtr]:
         si = context.surface(ray, hit, may_pass)
-        through = _null_transmission(context, si, key, has_lobe(si, mi.BSDFFlags.Null))
+        through = null_transmission(context, si, sample, has_lobe(si, mi.BSDFFlags.Null))
         return through, si.spawn_ray_to(target), medium_towards(context, si, ray.d, medium)
 
     return where(may_pass, cross, (mi.Spectrum(0), ray, medium))
 
 
-def _null_transmission(
-    context: SceneContext, si: mi.SurfaceInteraction3f, key: mi.UInt32, active: mi.Bool
+def null_transmission(
+    context: SceneContext, si: mi.SurfaceInteraction3f, sample: mi.Float, active: mi.Bool
 ) -> mi.Spectrum:
     if not context.features.sampled_shadows:
         return si.bsdf().eval_null_transmission(si, active)
     null = mi.BSDFFlags.Null
-    sample, weight = si.bsdf().sample(only_lobes(null), si, to_unit(key), mi.Point2f(0.5), active)
-    return weight & (active & mi.has_flag(sample.sampled_type, null))
+    drawn, weight = si.bsdf().sample(only_lobes(null), si, sample, mi.Point2f(0.5), active)
+    return weight & (active & mi.has_flag(drawn.sampled_type, null))
 
 
 def _past_opaque_surfaces(

@@ -22,6 +22,7 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.media.collisions import transmittance
 from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.scatter import Scatterer, render_guide
+from neural_radiosity.transport.shadows import shadow_key
 from neural_radiosity.transport.sharp_part import vertex_query
 from neural_radiosity.transport.solution import Solution
 from neural_radiosity.transport.specular import specular_chain
@@ -151,7 +152,9 @@ def differentiate(
         if dr.hint(with_shadows, mode="scalar"):
             shaded = throughput * dr.detach(direct.total())
             target = context.scene.sample_emitter_direction(si, emitter_sample, False, lit)[0]
-            derivative += differentiate_passage(context, si.spawn_ray_to(target.p), shaded, adjoint)
+            shadow_ray = si.spawn_ray_to(target.p)
+            key = shadow_key(emitter_sample)
+            derivative += differentiate_passage(context, attached, shadow_ray, key, shaded, adjoint)
 
         # ------------------------------ Russian roulette --------------------------
         bounce = onward

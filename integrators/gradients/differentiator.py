@@ -32,10 +32,11 @@ from .caustics import CausticDerivative
 from .parameters import (
     attached,
     attached_objects,
+    has_delta_emitter,
     mitsuba_integrator,
     moves_camera,
+    moves_light,
     require_differentiable,
-    warn_about_nested_blends,
 )
 from .shares import shares_inside_range
 from .transmittance import differentiate_alpha
@@ -67,10 +68,10 @@ class Differentiator:
         graph = light.snapshot.graph
         with dr.resume_grad():
             require_differentiable(graph)
-            warn_about_nested_blends(graph)
             self.objects = attached_objects(graph)
             kind = mitsuba_integrator(light, options)
             by_differences = moves_camera(sensor)  # Mitsuba's adjoints detach the camera's rays
+            self.moves_light = moves_light(graph)
             has_parameters = any(attached(graph)) or not self.objects.is_empty()
         self.has_caustics = has_parameters and self._has_caustics()
         # Integrators whose derivatives add up to the picture's.
@@ -131,13 +132,14 @@ class Differentiator:
         return mi.has_flag(self.sensor.film().flags(), mi.FilmFlags.Alpha) and not shows_sky
 
     def _alpha_terms(self) -> list[Any]:
-        if not (self._alpha_varies() and self.objects.masks):
+        blends_null = any(each.flags() & mi.BSDFFlags.Null for each in self.objects.blends)
+        if not (self._alpha_varies() and (self.objects.masks or blends_null)):
             return []
         context = self.light.context
 
         def trace(ray: mi.Ray3f, samples: Samples, adjoint: mi.Spectrum | None) -> mi.Spectrum:
             ray, _ = first_hit(context.scene, ray, mi.Bool(True), self.options.hide_emitters)
-            return differentiate_alpha(context, ray, adjoint)
+            return differentiate_alpha(context, self.objects, ray, samples.lane_key(), adjoint)
 
         return [_tracing(trace, of_alpha=True)]
 
@@ -167,18 +169,14 @@ class Differentiator:
         return terms
 
     def _theirs(self, kind: str) -> Any:
-        if self._has_caustics() and kind != "prb":
+        if self._has_caustics() and self.moves_light:
             warn("This gradient leaves out how shapes, lamps' places and media move the caustics.")
         options = self.options
         depths = {"max_depth": options.max_depth, "rr_depth": options.rr_depth}
         return mi.load_dict({"type": kind, "hide_emitters": options.hide_emitters, **depths})
 
     def _our_adjoint(self) -> Any:
-        context = self._adjoint_context()
-        is_sampled = context.features.transparent_shadows and context.features.sampled_shadows
-        if is_sampled and self.objects.have_lobe(mi.BSDFFlags.Null):
-            warn("This gradient leaves out how blended and bumpy cut-outs shade small lamps.")
-        return _tracing(partial(self._trace, context))
+        return _tracing(partial(self._trace, self._adjoint_context()))
 
     def _trace(
         self, context: SceneContext, ray: mi.Ray3f, samples: Samples, adjoint: mi.Spectrum | None
@@ -198,9 +196,8 @@ class Differentiator:
 
     def _has_caustics(self) -> bool:
         """Whether photons carry light that no path from the camera finds."""
-        emitters = self.light.snapshot.scene.emitters()
-        is_point_like = any(mi.has_flag(each.flags(), mi.EmitterFlags.Delta) for each in emitters)
-        return is_point_like and self.light.solution.photon_map is not None
+        has_photons = self.light.solution.photon_map is not None
+        return has_photons and has_delta_emitter(self.light.snapshot.scene)
 
     def _caustics(self, seed: int | mi.UInt32) -> CausticDerivative | None:
         if not self.has_caustics:

@@ -26,8 +26,8 @@ class AttachedObjects:
     lambertian: tuple[mi.BSDF, ...]
     some_dark: bool  # whether one of those may have an albedo below DARKEST_ALBEDO
     other_materials: tuple[mi.BSDF, ...]
-    masks: tuple[mi.BSDF, ...]  # those of them that are or hold a ``mask``
-    blends: tuple[mi.BSDF, ...]  # the same for ``blendbsdf``
+    masks: tuple[mi.BSDF, ...]  # those of them in which the opacity of a ``mask`` is attached
+    blends: tuple[mi.BSDF, ...]  # those that are or hold a ``blendbsdf``
     lights: bool
 
     def is_known(self, si: mi.SurfaceInteraction3f, albedo: mi.Spectrum) -> mi.Bool:
@@ -53,21 +53,46 @@ def relative(value: mi.Spectrum) -> mi.Spectrum:
     return value * masked(dr.rcp(held), held > 0)
 
 
+def _times_probability(
+    si: mi.SurfaceInteraction3f,
+    attached: AttachedObjects,
+    drawn: mi.BSDFSample3f,
+    weight: mi.Spectrum,
+) -> mi.Spectrum:
+    """A delta sample's ``weight``, times one with the derivative of its log probability.
+
+    A mask puts the derivative by its opacity into both, and it must count once. Only the
+    probability holds that by a blend's weight, and only the weight that by a colour.
+    """
+    is_masked = among(si, attached.masks)
+    by_probability = is_masked & among(si, attached.blends)
+    by_probability &= mi.has_flag(drawn.sampled_type, mi.BSDFFlags.Null)
+    weight = dr.select(by_probability, dr.detach(weight), weight)
+    return weight * dr.select(is_masked & ~by_probability, 1, relative(mi.Spectrum(drawn.pdf)))
+
+
 def delta_weight(
     si: mi.SurfaceInteraction3f, attached: AttachedObjects, sample: tuple, active: mi.Bool
 ) -> mi.Spectrum:
     """Only sampling evaluates a delta lobe: this is its weight times its relative probability."""
     delta = mi.BSDFFlags.Delta
     drawn, weight = si.bsdf().sample(only_lobes(delta), si, *sample, active)
-    # The weight of a mask already holds the derivative of its probability.
-    pdf = dr.select(among(si, attached.masks), 1, relative(mi.Spectrum(drawn.pdf)))
     active = active & mi.has_flag(drawn.sampled_type, delta)
     if attached.blends:
         # For ``path``, a blend mixes its other BSDF into a delta lobe's weight. So does this.
         blend = among(si, attached.blends) & active
         whole, mixed = si.bsdf().sample(mi.BSDFContext(), si, *sample, blend)
         weight = dr.select(blend, mixed & mi.has_flag(whole.sampled_type, delta), weight)
-    return (weight * pdf) & active
+    return _times_probability(si, attached, drawn, weight) & active
+
+
+def null_weight(
+    si: mi.SurfaceInteraction3f, attached: AttachedObjects, sample: mi.Float, active: mi.Bool
+) -> mi.Spectrum:
+    """The same for a shadow ray that has passed by sampling the null lobe."""
+    lobes = only_lobes(mi.BSDFFlags.Null)
+    drawn, weight = si.bsdf().sample(lobes, si, sample, mi.Point2f(0.5), active)
+    return _times_probability(si, attached, drawn, weight) & active
 
 
 def propagate(light: mi.Spectrum, adjoint: mi.Spectrum | None) -> mi.Spectrum:

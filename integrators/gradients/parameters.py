@@ -15,6 +15,7 @@ from neural_radiosity.provider import Light
 from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
 from neural_radiosity.scenes.media import scatters
 from neural_radiosity.scenes.state import is_geometry
+from neural_radiosity.transport.depth import bounces_allowed
 
 from .lobes import DARKEST_ALBEDO, AttachedObjects
 
@@ -49,27 +50,60 @@ def require_differentiable(graph: Node) -> None:
         if name in fixed_parameters(node.object):
             parameter = f"'{name}' of {node.object.id() or node.object.class_name()}"
             _refuse(f"{parameter}, and nor can Mitsuba", "Leave it out of the optimiser.")
+    # A sample does not say which part of its probability is due to the mask.
+    specular = mi.BSDFFlags.DeltaReflection | mi.BSDFFlags.DeltaTransmission
+    for node in graph.descendants():
+        is_specular = isinstance(node.object, mi.BSDF) and node.object.flags() & specular
+        if is_specular and _attaches(node, "opacity") and _attaches(node, "weight"):
+            _refuse(
+                "an opacity and a blend's weight at once in a material with mirror or glass lobes",
+                "Optimise them in turns.",
+            )
+
+
+def has_delta_emitter(scene: mi.Scene) -> bool:
+    return any(mi.has_flag(each.flags(), mi.EmitterFlags.Delta) for each in scene.emitters())
 
 
 def moves_camera(sensor: mi.Sensor) -> bool:
     return any(dr.grad_enabled(value) for _, value in mi.traverse(sensor).items())
 
 
+def _media(graph: Node) -> list[Node]:
+    return [node for node in graph.descendants() if isinstance(node.object, mi.Medium)]
+
+
+def _attaches_geometry(graph: Node) -> bool:
+    return any(is_geometry(node.object, name) for node, name in attached(graph))
+
+
+def moves_light(graph: Node) -> bool:
+    """Whether shapes, lamps' places or scattering media decide where photons go."""
+    return _attaches_geometry(graph) or scatters(graph) or _attaches_media(graph)
+
+
+def _attaches_media(graph: Node) -> bool:
+    return any(any(attached(node)) for node in _media(graph))
+
+
 def mitsuba_integrator(light: Light, options: Options) -> str | None:
     """The one of Mitsuba's integrators that must take the gradient, if ours cannot."""
     graph = light.snapshot.graph
-    media = [node for node in graph.descendants() if isinstance(node.object, mi.Medium)]
-    if any(is_geometry(node.object, name) for node, name in attached(graph)):
+    media = _media(graph)
+    if _attaches_geometry(graph):
         if media:
             _refuse(
                 "geometry in a scene with media, and nor can Mitsuba",
                 "Take the media out, or keep shapes and lamps in their places.",
             )
         return "prb_projective"
-    if scatters(graph) or any(any(attached(node)) for node in media):
+    if scatters(graph) or _attaches_media(graph):
         return "prbvolpath"
     if light.solution.is_empty or options.max_depth >= 0:  # the cache holds every bounce
-        return "prbvolpath" if media else "prb"
+        # No path of prb reaches a point-like lamp behind a cut-out. Ours take a bounce for that.
+        passes = light.solution.features.transparent_shadows
+        passes &= bounces_allowed(options.max_depth) > 1
+        return "prbvolpath" if media or (passes and has_delta_emitter(graph.object)) else "prb"
     return None
 
 
@@ -82,19 +116,15 @@ def _holds(material: Node, kind: str) -> bool:
     return any(node.object.class_name() == kind for node in (material, *material.descendants()))
 
 
-def warn_about_nested_blends(graph: Node) -> None:
-    """Mitsuba's samples do not say which of a blend and a mask gave a lobe its probability."""
-    for shape in shape_nodes(graph):
-        material = shape.child("bsdf")
-        if material is None or not _holds(material, "MaskBSDF"):
-            continue
-        weights = (node.child("weight") for node in (material, *material.descendants()))
-        if any(weight and any(attached(weight)) for weight in weights):
-            warn(
-                "This gradient leaves out the mirror, glass and null lobes of a blend within or "
-                "around a mask. Optimise the blend's weight without the mask."
-            )
-            return
+def _attaches(material: Node, texture: str) -> bool:
+    """Whether a ``texture`` of that name takes gradients, in the material or in one within it."""
+    found = (node.child(texture) for node in (material, *material.descendants()))
+    return any(each is not None and any(attached(each)) for each in found)
+
+
+def _may_vary_opacity(material: Node) -> bool:
+    hides_weights = material.has_python() and _holds(material, "MaskBSDF")
+    return hides_weights or _attaches(material, "opacity")
 
 
 def attached_objects(graph: Node) -> AttachedObjects:
@@ -118,7 +148,7 @@ def attached_objects(graph: Node) -> AttachedObjects:
         lambertian=tuple(each for each, lambertian in materials.items() if lambertian),
         some_dark=some_dark,
         other_materials=tuple(each for each, lambertian in materials.items() if not lambertian),
-        masks=tuple(n.object for n in nodes if n.object in materials and _holds(n, "MaskBSDF")),
+        masks=tuple(n.object for n in nodes if n.object in materials and _may_vary_opacity(n)),
         blends=tuple(n.object for n in nodes if n.object in materials and _holds(n, "BlendBSDF")),
         lights=any(node.has_python() or any(attached(node)) for node in lights),
     )

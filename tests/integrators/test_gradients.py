@@ -226,15 +226,60 @@ def test_photons_on_walls_that_lie_on_the_faces_of_their_cells_count_once():
 @pytest.mark.trains
 @pytest.mark.filterwarnings("error")
 def test_the_shade_of_a_blind_under_a_point_lamp_has_its_derivative():
-    description = under_a_sheet({"type": "mask", "opacity": 0.5, "bsdf": diffuse(0.0)})
-    description["lamp"] = {"type": "point", "position": (0, 3, 1), "intensity": rgb(20)}
-    scene = mi.load_dict(description)
+    scene = blind_under_a_point_lamp({"type": "mask", "opacity": 0.5, "bsdf": diffuse(0.0)})
     integrator = ours(scene)
     image = np.array(integrator.render(scene, spp=64))
     key = "sheet.bsdf.opacity.value"
     (found,) = backward(scene, integrator, [key], 64)
     assert found == pytest.approx(-np.mean(image * WEIGHTS) / 0.5, rel=0.05)
     assert_agrees(-0.5 * forward(scene, integrator, key, 64), image)
+
+
+def blind_under_a_point_lamp(bsdf):
+    description = under_a_sheet(bsdf)
+    description["lamp"] = {"type": "point", "position": (0, 3, 1), "intensity": rgb(20)}
+    return mi.load_dict(description)
+
+
+def test_the_shade_of_a_blind_has_its_derivative_without_a_cache(never_pays):
+    scene = blind_under_a_point_lamp({"type": "mask", "opacity": 0.5, "bsdf": diffuse(0.0)})
+    integrator = NeuralRadiosityIntegrator()
+    image = np.array(integrator.render(scene, spp=64))
+    (found,) = backward(scene, integrator, ["sheet.bsdf.opacity.value"], 64)
+    assert found == pytest.approx(-np.mean(image * WEIGHTS) / 0.5, rel=0.05)
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("error")
+@pytest.mark.slow
+def test_the_shade_of_a_bumpy_blend_with_a_mask_has_both_derivatives():
+    """The picture is in proportion to (1 - weight) (1 - opacity)."""
+    mask = {"type": "mask", "opacity": 0.4, "bsdf": diffuse(0.0)}
+    blend = {"type": "blendbsdf", "weight": 0.2, "a": mask, "b": diffuse(0.0)}
+    normals = {"type": "rgb", "value": (0.5, 0.5, 1)}
+    scene = blind_under_a_point_lamp({"type": "normalmap", "normalmap": normals, "bsdf": blend})
+    integrator = ours(scene)
+    loss = np.mean(np.array(integrator.render(scene, spp=64)) * WEIGHTS)
+    keys = ["sheet.bsdf.nested_bsdf.weight.value", "sheet.bsdf.nested_bsdf.bsdf_0.opacity.value"]
+    weight, opacity = backward(scene, integrator, keys, 128)
+    assert weight == pytest.approx(-loss / 0.8, rel=0.05)
+    assert opacity == pytest.approx(-loss / 0.6, rel=0.05)
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("error")
+@pytest.mark.slow
+def test_a_blend_with_a_mirror_within_a_mask():
+    """The picture is 1 - opacity + opacity (0.25 + 0.75 weight)."""
+    blend = {"type": "blendbsdf", "weight": 0.4, "a": diffuse(0.25), "b": {"type": "conductor"}}
+    scene = sheet_before_a_sky(0.6, blend)
+    integrator = ours(scene, 60)
+    keys = ["sheet.bsdf.nested_bsdf.weight.value", "sheet.bsdf.opacity.value"]
+    (found,) = backward(scene, integrator, keys[:1], 256)
+    assert found == pytest.approx(0.6 * 0.75 * WEIGHTS.mean(), rel=0.06)
+    with pytest.raises(RuntimeError) as refusal:
+        backward(scene, integrator, keys, 4)
+    assert "Optimise them in turns" in str(refusal.getrepr())
 
 
 def test_a_wrapper_that_would_get_no_gradient_is_told(room_scene, room_cache):
@@ -297,8 +342,8 @@ def test_blends_with_a_mirror_and_indices_of_refraction_equal_finite_differences
         assert gradient == pytest.approx((sums[0] - sums[1]) / 0.3, rel=0.1), key
 
 
-def sheet_before_a_sky(opacity, **others):
-    sheet = {"type": "mask", "opacity": opacity, "bsdf": diffuse(0.25)}
+def sheet_before_a_sky(opacity, bsdf=None, **others):
+    sheet = {"type": "mask", "opacity": opacity, "bsdf": bsdf or diffuse(0.25)}
     return mi.load_dict({
         "type": "scene",
         "sensor": camera((0, 0, 2), (0, 0, 0), **others),
