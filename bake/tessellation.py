@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.internals import is_flipped, mesh_arrays, referred_name
-from neural_radiosity.scenes.graph import Node
+from neural_radiosity.base.internals import is_flipped, mesh_arrays
+from neural_radiosity.scenes.graph import Node, instanced_groups, is_group
 
 SEGMENTS = 64  # around a sphere, a cylinder or a disk
 # the columns of a vertex
@@ -142,15 +142,15 @@ def _tessellated(node: Node) -> Triangles | None:
 def tessellate(graph: Node) -> tuple[list[Node], Triangles | None, list[str]]:
     """The parts that triangles refer to, the triangles, and the kinds of shape that have none."""
     shapes = [node for _, node in graph.children if isinstance(node.object, mi.Shape)]
-    groups = {n.object.id(): n for n in shapes if n.object.class_name().startswith("ShapeGroup")}
+    groups = instanced_groups(graph)
     parts: dict[Node, int] = {}
     meshes = []
     missing = []
-    for node in (each for each in shapes if each not in groups.values()):
+    for node in (each for each in shapes if not is_group(each)):
         members = [node]
         matrix = np.eye(4)
-        if node.object.class_name() == "Instance":
-            members = [child for _, child in groups[referred_name(node.object)].children]
+        if (group := groups.get(node)) is not None:
+            members = [child for _, child in group.children]
             matrix = _matrix(node)
         for member in members:
             if (mesh := _tessellated(member)) is None:

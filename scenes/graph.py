@@ -9,7 +9,7 @@ from typing import Any
 import mitsuba as mi
 
 from neural_radiosity.base.errors import NeuralRadiosityError
-from neural_radiosity.base.internals import Members, member_reader
+from neural_radiosity.base.internals import Members, member_reader, referred_name
 
 # Parameters that steer Mitsuba's sampling and leave the light in the scene as it is.
 SAMPLING_HINTS = ("sampling_weight", "silhouette_sampling_weight")
@@ -107,6 +107,21 @@ def shape_nodes(node: Node) -> list[Node]:
         if isinstance(child.object, mi.Shape):
             shapes += shape_nodes(child) or [child]
     return shapes
+
+
+def is_group(node: Node) -> bool:
+    return node.object.class_name().startswith("ShapeGroup")
+
+
+def instanced_groups(graph: Node) -> dict[Node, Node | None]:
+    """The group of each instance, or None where it cannot be told by its id."""
+    shapes = list(dict.fromkeys(node for _, node in graph.children))
+    by_id: dict[str, Node | None] = {}
+    for group in filter(is_group, shapes):
+        name = group.object.id()
+        by_id[name] = group if name and name not in by_id else None
+    instances = (node for node in shapes if node.object.class_name() == "Instance")
+    return {node: by_id.get(referred_name(node.object)) for node in instances}
 
 
 def distant_and_point_lights(root: Node) -> list[Node]:

@@ -41,7 +41,7 @@ class SceneSnapshot:
         require_not_frozen()
         self.scene = scene
         self.graph = read_graph(scene)
-        self.state = SceneState(self.graph, earlier and earlier.state)
+        self.state = SceneState(self.graph, earlier.state if earlier else None)
         self.digests = DigestCache(self.state, earlier.valid_for(self.state) if earlier else {})
 
     @staticmethod

@@ -53,6 +53,7 @@ class Setup:
         self.sensors = list(scene.sensors() if sensors is None else sensors)
 
         with dr.suspend_grad():
+            self.context = SceneContext.of(snapshot, Representation())
             self.viewpoint = Viewpoint.of(scene, self.sensors)
             rays = starting_rays(scene, self.sensors, self.settings.seed, scatters(snapshot.graph))
             if start.cache is not None and start.continues:
@@ -60,7 +61,7 @@ class Setup:
                 self.record.carry_on(start.cache.training, start.is_finished)
             else:
                 solution = self._untrained(snapshot, rays, start.cache)
-            self.context = SceneContext.of(snapshot, solution.representation)
+            self.context.represent(solution.representation)
             self._start_walks(rays)
             self.photons = PhotonMapBuilder(self.context, solution.bounds, self.viewpoint)
             solution = replace(solution, photon_map=solution.photon_map or self.photons.first_map)
@@ -73,8 +74,7 @@ class Setup:
         self, snapshot: SceneSnapshot, rays: Rays, old: RadianceCache | None
     ) -> Solution:
         architecture = self.settings.architecture()
-        context = SceneContext.of(snapshot, Representation())
-        bounds = grid_bounds(context, rays, aligned=architecture.edge_resolution > 0)
+        bounds = grid_bounds(self.context, rays, aligned=architecture.edge_resolution > 0)
         if old is None:
             weights = as_weights(initial_weights(architecture, channel_count(), self.settings.seed))
         else:

@@ -72,6 +72,11 @@ class SceneContext:
             return hit.compute_surface_interaction(ray, mi.RayFlags.All, active)
         return self.instances.surface(ray, hit, active)
 
+    def intersect(self, ray: mi.Ray3f, active: mi.Bool | bool = True) -> mi.SurfaceInteraction3f:
+        """As ``scene.ray_intersect``, with the record of ``surface``."""
+        hit = self.scene.ray_intersect_preliminary(ray, False, active=active)
+        return self.surface(ray, hit, active)
+
     def represent(self, representation: Representation) -> None:
         """Serve solutions of this ``representation`` from now on."""
         if not representation.same_kernels(self.representation):

@@ -13,8 +13,7 @@ import mitsuba as mi
 import numpy as np
 
 from neural_radiosity.base.arrays import own_copy
-from neural_radiosity.base.internals import referred_name
-from neural_radiosity.scenes.graph import Node
+from neural_radiosity.scenes.graph import Node, instanced_groups
 
 
 def _number(shape: mi.ShapePtr) -> mi.UInt32:
@@ -41,17 +40,15 @@ class Instances:
     @staticmethod
     def of(graph: Node) -> Instances | None:
         """None if the scene has no instances, or if their groups cannot be told by their ids."""
-        shapes = list(dict.fromkeys(node for _, node in graph.children))
-        instances = [node for node in shapes if node.object.class_name() == "Instance"]
-        groups = [x.object for x in shapes if x.object.class_name().startswith("ShapeGroup")]
-        by_id = {group.id(): group for group in groups if group.id()}
-        names = [referred_name(node.object) for node in instances]
-        if not instances or len(by_id) < len(groups) or not set(names) <= set(by_id):
+        found = instanced_groups(graph)
+        instances = list(found)
+        groups = [group.object for group in found.values() if group is not None]
+        if not instances or len(groups) < len(instances):
             return None
 
         numbers = [_number(mi.ShapePtr(node.object))[0] for node in instances]
         targets = np.zeros(max(numbers) + 1, np.uint32)
-        targets[numbers] = [_number(mi.ShapePtr(by_id[name]))[0] for name in names]
+        targets[numbers] = [_number(mi.ShapePtr(group))[0] for group in groups]
         matrices = np.tile(np.eye(4), (len(targets), 1, 1))
         for number, node in zip(numbers, instances, strict=True):
             matrices[number] = np.reshape(dr.detach(node.values["to_world"].matrix), (4, 4))

@@ -39,19 +39,19 @@ class PathSettings:
 
 @dr.syntax
 def first_hit(
-    scene: mi.Scene, ray: mi.Ray3f, active: mi.Bool, hide_emitters: bool
+    context: SceneContext, ray: mi.Ray3f, active: mi.Bool, hide_emitters: bool
 ) -> tuple[mi.Ray3f, mi.PreliminaryIntersection3f]:
     """What a camera ray finds, and the ray that starts behind any hidden area emitters."""
     if dr.hint(not hide_emitters, mode="scalar"):
-        return ray, scene.ray_intersect_preliminary(ray, True, active=active)
+        return ray, context.scene.ray_intersect_preliminary(ray, True, active=active)
     ray = mi.Ray3f(ray)
     active = mi.Bool(active)
     hit = dr.zeros(mi.PreliminaryIntersection3f)
     crossings = mi.UInt32(0)
-    while dr.hint(active, label="hidden emitters", exclude=[scene]):
+    while dr.hint(active, label="hidden emitters", exclude=[context]):
         crossings += 1
-        hit = scene.ray_intersect_preliminary(ray, True)
-        si = hit.compute_surface_interaction(ray)
+        hit = context.scene.ray_intersect_preliminary(ray, True)
+        si = context.surface(ray, hit)
         active = si.is_valid() & si.shape.is_emitter() & (crossings < MOST_CROSSINGS)
         ray[active] = si.spawn_ray(ray.d)
     return ray, hit

@@ -36,7 +36,7 @@ def sample_layers(
     splits_at_glass = settings.mode.filtered and has_glass(context.scene)
     shows_sky = not settings.hide_emitters and context.scene.environment() is not None
     active = active & (bounces >= 0)
-    ray, hit = first_hit(context.scene, ray, active, settings.hide_emitters)
+    ray, hit = first_hit(context, ray, active, settings.hide_emitters)
 
     path = Path.start(Bounce.along(ray, medium), hit, bounces)
     branches = Branches(waiting=dr.copy(path))

@@ -88,7 +88,7 @@ def differentiate(
 ) -> mi.Spectrum:
     """Σ β (∂E + ∂f L_i) over a path's vertices. With an ``adjoint``, backpropagate that instead."""
     active = mi.Bool(True)
-    ray, _ = first_hit(context.scene, ray, active, hide_emitters)
+    ray, _ = first_hit(context, ray, active, hide_emitters)
     with_delta = attached.have_lobe(mi.BSDFFlags.Delta)
     with_shadows = attached.have_lobe(mi.BSDFFlags.Null) and context.features.transparent_shadows
     traces_lights = context.architecture.traces_lights()
@@ -108,7 +108,7 @@ def differentiate(
         active, label="adjoint", exclude=[context, solution, attached, samples, packets, adjoint]
     ):
         # ------------------------------- Next vertex ------------------------------
-        si = context.scene.ray_intersect(bounce.ray)
+        si = context.intersect(bounce.ray)
         vertex_samples = samples.fork(depth)
         throughput *= transmittance(
             context, bounce.medium, bounce.ray, si.t, vertex_samples.lane_key()

@@ -76,7 +76,7 @@ def _chain_factor(
         dr.eval(active, bounce, bounces, is_straight)
         if not dr.any(active):
             break
-        si = context.scene.ray_intersect(bounce.ray, active)
+        si = context.intersect(bounce.ray, active)
         own = samples.fork(dr.opaque(mi.UInt32, depth))
         sample = own.line(Dimension.LOBE), own.square(Dimension.DIRECTION)
         bounce = specular_bounce(context, si, bounce, sample, is_uncached(context, si))

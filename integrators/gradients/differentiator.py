@@ -138,7 +138,7 @@ class Differentiator:
         context = self.light.context
 
         def trace(ray: mi.Ray3f, samples: Samples, adjoint: mi.Spectrum | None) -> mi.Spectrum:
-            ray, _ = first_hit(context.scene, ray, mi.Bool(True), self.options.hide_emitters)
+            ray, _ = first_hit(context, ray, mi.Bool(True), self.options.hide_emitters)
             return differentiate_alpha(context, self.objects, ray, samples.lane_key(), adjoint)
 
         return [_tracing(trace, of_alpha=True)]

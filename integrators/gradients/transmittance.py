@@ -40,7 +40,7 @@ def differentiate_passage(
     while dr.hint(
         active, label="transmittance derivative", exclude=[context, attached, key, light, adjoint]
     ):
-        si = context.scene.ray_intersect(ray)
+        si = context.intersect(ray)
         sample = crossing_sample(key, crossings)
         crossings += 1
         active = si.is_valid() & (crossings < MOST_CROSSINGS)
@@ -62,7 +62,7 @@ def _transmittance(context: SceneContext, ray: mi.Ray3f, key: mi.UInt32) -> mi.S
     passed = mi.Spectrum(1)
 
     while dr.hint(active, label="transmittance", exclude=[context, key]):
-        si = context.scene.ray_intersect(ray)
+        si = context.intersect(ray)
         through = null_transmission(context, si, crossing_sample(key, crossings), si.is_valid())
         crossings += 1
         passed *= dr.select(si.is_valid(), through, 1)

@@ -7,6 +7,7 @@ from helpers import (
     DATA,
     MASK,
     assert_agrees,
+    first_quick,
     furnace,
     lit_through_glass,
     render,
@@ -18,15 +19,21 @@ from helpers import (
 
 
 @pytest.mark.trains
-def test_one_cache_serves_every_depth_of_a_white_furnace():
+@pytest.mark.parametrize(
+    "depths",
+    first_quick([
+        {"auto": (0, 1, 2, 4, 5, 6, 12, 30), "unbiased": (2, 6, 12)},
+        {"unbiased": (0, 1, 4, 5, 30)},
+    ]),
+)  # fmt: skip
+def test_one_cache_serves_every_depth_of_a_white_furnace(depths):
     scene = mi.load_dict(furnace(0.9))
     cache = train(scene)
-    for mode in ("auto", "unbiased"):
-        for depth in (0, 1, 2, 4, 5, 6, 12, 30) if mode == "auto" else (2, 6, 12):
+    for mode in depths:
+        spp = 2048 if mode == "unbiased" else 256
+        for depth in depths[mode]:
             expected = (1 - 0.9**depth) / (1 - 0.9)
-            found = render(
-                scene, cache, 2048 if mode == "unbiased" else 256, mode, max_depth=depth
-            ).mean()
+            found = render(scene, cache, spp, mode, max_depth=depth).mean()
             assert found == pytest.approx(expected, rel=0.02), (mode, depth)
 
 

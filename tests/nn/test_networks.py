@@ -140,7 +140,8 @@ def test_guide_sampler_passes_the_chi_square_test(seed):
     assert test.run(0.01, quiet=True), test.messages
 
 
-@given(seeds, st.sampled_from([1, 3]))
+@pytest.mark.parametrize("each", [1, 3, pytest.param(16, marks=pytest.mark.slow)])
+@given(seed=seeds)
 def test_a_weighted_sum_has_the_value_and_gradient_of_the_plain_one(seed, each):
     rng, lanes = np.random.default_rng(seed), 5
     raw = rng.normal(size=(LOBES * OUTPUTS_PER_LOBE, lanes)).astype(np.float32)

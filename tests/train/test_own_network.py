@@ -8,7 +8,16 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import assert_agrees, furnace, lit_through_glass, path_traced, render, room
+from helpers import (
+    assert_agrees,
+    first_quick,
+    furnace,
+    glossy_room,
+    lit_through_glass,
+    path_traced,
+    render,
+    room,
+)
 
 from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
 from neural_radiosity.train import RenderingEquation, Trainer, image_errors
@@ -45,8 +54,9 @@ def test_a_render_shows_the_network_as_it_is_now_and_sees_whole_records():
 
 
 @pytest.mark.parametrize("mode", ["auto", "unbiased"])
-def test_modes_that_converge_do_so_from_any_network(mode):
-    scene = mi.load_dict(room())
+@pytest.mark.parametrize("description", first_quick([room, glossy_room]))
+def test_modes_that_converge_do_so_from_any_network(mode, description):
+    scene = mi.load_dict(description())
     cache = RenderingEquation(scene).cache(lambda si: mi.Spectrum(0.5))
     assert_agrees(render(scene, cache, 256, mode), path_traced(scene, 1024))
 
