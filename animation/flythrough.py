@@ -13,11 +13,18 @@ import mitsuba as mi
 import numpy as np
 from tqdm import tqdm
 
+from neural_radiosity.base.backend import require_usable_variant
 from neural_radiosity.base.errors import NeuralRadiosityError, warn
 from neural_radiosity.base.files import PathLike, make_folder, replacing
 from neural_radiosity.base.images import IMAGE_SUFFIXES, LINEAR, ToneMap, write_image
+from neural_radiosity.base.internals import prepare_sensor
 from neural_radiosity.cache.radiance_cache import RadianceCache, load_for_rendering
-from neural_radiosity.plugin import NeuralRadiosityIntegrator, pick_sensor
+from neural_radiosity.film.adaptive import Effort
+from neural_radiosity.film.history import History
+from neural_radiosity.options import Options
+from neural_radiosity.plugin import pick_sensor
+from neural_radiosity.provider import CacheProvider, Request
+from neural_radiosity.renderer import render_view, warn_if_too_poor
 
 from .camera_path import Keyframes, Pose, camera_path
 from .sensors import MovableSensor
@@ -62,9 +69,8 @@ def flythrough(
     tone_map = ToneMap(float(exposure), bool(filmic))
     if not isinstance(cache, RadianceCache):
         cache = load_for_rendering(cache)
-    integrator: Any = NeuralRadiosityIntegrator(
-        cache, mode=mode, hide_emitters=hide_emitters, max_depth=max_depth
-    )
+    require_usable_variant()
+    options = Options(cache=cache, mode=mode, hide_emitters=hide_emitters, max_depth=max_depth)
     cache.check(scene)
 
     with MovableSensor(scene, sensor) as movable:
@@ -88,9 +94,10 @@ def flythrough(
         _claim(folder, settings, poses)
         paths = [folder / f"frame-{index:05d}.{suffix}" for index in range(frames)]
         missing = [index for index in frame_range or range(frames) if not paths[index].exists()]
+        provider = CacheProvider(options)
+        history = History()
         for index in tqdm(missing, "Rendering", unit="frame", disable=not (progress and missing)):
-            # Every frame has the same seed, so what little noise there is stands still.
-            integrator.render(scene, movable.at(poses[index]), spp=spp)
+            _render(provider, scene, movable.at(poses[index]), spp, history)
             write_image(paths[index], sensor.film().bitmap(), tone_map)
 
     if video:
@@ -99,6 +106,19 @@ def flythrough(
             path.unlink()
         if not any(folder.iterdir()):
             folder.rmdir()
+
+
+def _render(
+    provider: CacheProvider, scene: mi.Scene, sensor: mi.Sensor, spp: int, history: History
+) -> None:
+    """Fill the sensor's film. All frames have one seed, so that their noise stands still."""
+    history.next_frame()
+    with provider.provide(scene, Request(sensor, samples=0, can_use_cache=True)) as light:
+        prepare_sensor(sensor)
+        error = render_view(
+            light.context, light.solution, sensor, provider.options, 0, Effort(spp), history=history
+        )
+    warn_if_too_poor(error, sensor.sampler().sample_count())
 
 
 def _check_request(

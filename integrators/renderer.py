@@ -26,6 +26,7 @@ from .camera.sample import sample_layers
 from .film.adaptive import Effort
 from .film.checks import Checker
 from .film.frame import FEWEST_TO_FILTER, render_frame
+from .film.history import History
 from .options import Options
 from .view_caustics import with_view_caustics
 
@@ -82,10 +83,12 @@ def render_view(
     effort: Effort,
     progress: bool = False,
     before_pass: Callable[[], None] = lambda: None,
+    history: History | None = None,
 ) -> float:
     """Fill the sensor's film, and return the cache's error, as ``render_frame`` does.
 
-    ``before_pass`` may raise an exception to abandon the frame.
+    ``before_pass`` may raise an exception to abandon the frame. With a ``history``, the frame
+    shares its correction with those before it.
     """
     spp = effort.spp or sensor.sampler().sample_count()
     settings = path_settings(options, solution, spp)
@@ -107,7 +110,7 @@ def render_view(
     check = None
     if settings.mode.checked:
         limit = bounces_allowed(options.max_depth)
-        check = Checker(estimate, None if limit == UNBOUNDED else limit)
+        check = Checker(estimate, None if limit == UNBOUNDED else limit, history)
     filtered = settings.mode.filtered
     response = response_of(sensor, solution.channels, exact=filtered)
     return render_frame(shade, sensor, response, seed, effort, filtered, check, progress)

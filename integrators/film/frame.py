@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import drjit as dr
 import mitsuba as mi
@@ -145,6 +146,7 @@ def render_frame(
     filtered = filtered and spp >= FEWEST_TO_FILTER
     if not filtered:
         check = None
+    history = None if check is None else check.history
     parts = list(strips(film, filtered))
     samples = sum(area.width * area.height * spp for _, area, _ in parts)
     bar = progress_bar("Rendering", delay=SLOW_FRAME, disable=not progress)
@@ -169,7 +171,8 @@ def render_frame(
             bar.update(min(band.width * band.height * band_spp / samples, 1 - bar.n))
         _return_spare_memory(film)
         for index, tile in enumerate(tiles):
-            if (error := tile.finish()) is not None:
+            share = None if history is None else partial(history.shared, sensor, padded, index)
+            if (error := tile.finish(share)) is not None:
                 errors.append(np.array(error)[::7])  # a sample is enough for a quantile
             tile.add_to(total, window, part, weights, index)
         del tile, tiles

@@ -111,6 +111,14 @@ class Rectangle:
         for row in range(0, self.height, most):
             yield Rectangle(self.left, self.top + row, self.width, min(most, self.height - row))
 
+    def centres(self) -> mi.Point2f:
+        """Those of the pixels, row by row."""
+        corner = mi.Point2f(self.left + 0.5, self.top + 0.5)
+        width = mi.UInt32(self.width)
+        dr.make_opaque(corner, width)
+        pixel = dr.arange(mi.UInt32, self.width * self.height)
+        return corner + mi.Point2f(mi.Float(pixel % width), mi.Float(pixel // width))
+
     def lanes_in(self, other: Rectangle) -> mi.UInt32:
         """Where each of these pixels is among those of ``other``, which holds them all."""
         # Opaque, so that one kernel serves every place and size.

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import grey
+from neural_radiosity.camera.layers import GBuffer
 
 from .correction import correct
 from .moments import PixelMoments, typical_level
@@ -19,6 +22,9 @@ DARKNESS = 0.1  # of the picture's typical level; differences below that count f
 # with the normal than diffuse light does. What a medium scatters depends on the surface behind it
 # only by its distance.
 SHARPNESS = 2.5, 0.0
+
+# Blends a correction, without its texture, with those of other frames.
+Sharing = Callable[[GBuffer, "mi.Vector3f"], "mi.Vector3f"]
 
 
 def _residual_terms(checks: list[mi.Float]) -> list[Estimate]:
@@ -45,6 +51,7 @@ def reconstruct(
     moments: PixelMoments,
     checks: list[mi.Float],
     rfilter: PixelFilter,
+    share: Sharing | None = None,
 ) -> tuple[mi.Vector3f, mi.Float | None]:
     """``pictures`` are the visible light and the noisy layers, after ``rfilter``.
 
@@ -89,5 +96,9 @@ def reconstruct(
         each = dr.opaque(mi.Float, 1 / len(brightness))
         unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
         error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)
-        colour += rfilter.convolved(raster, fine + coarse + agreed)
+        change = fine + coarse
+        if share is not None:
+            divisor = texture(cached.albedo)
+            change = divisor * share(gbuffer, change / divisor)
+        colour += rfilter.convolved(raster, change + agreed)
     return dr.maximum(colour, least), error

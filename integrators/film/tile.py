@@ -13,7 +13,7 @@ from .camera_samples import CameraSamples
 from .moments import PixelMoments
 from .pixel_filter import PixelFilter
 from .raster import Raster, Rectangle
-from .reconstruction import reconstruct
+from .reconstruction import Sharing, reconstruct
 
 
 class FilmTile:
@@ -86,7 +86,7 @@ class FilmTile:
             dr.scatter_add(target, value, lanes, mode=dr.ReduceMode.NoConflicts)
         dr.eval(targets)
 
-    def finish(self) -> mi.Float | None:
+    def finish(self, share: Sharing | None = None) -> mi.Float | None:
         """Filter the layers into the film's channels. Returns the cache's error, if checked."""
         if not self.moments:
             return None
@@ -96,7 +96,7 @@ class FilmTile:
         pictures = [(mi.Vector3f(self.sums[i : i + 3]) / weight) & (weight != 0) for i in starts]
         moments = PixelMoments(self.moments)
         rfilter = PixelFilter.of(self.film.rfilter())
-        colour, error = reconstruct(raster, pictures, moments, self.checks, rfilter)
+        colour, error = reconstruct(raster, pictures, moments, self.checks, rfilter, share)
         self.sums = [*(colour * weight), *self.sums[3 : self.channels]]
         self.moments = []
         self.checks = []

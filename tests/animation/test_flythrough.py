@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import camera, render, room
+from helpers import camera, film, render, room
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -15,6 +15,8 @@ from neural_radiosity import NeuralRadiosityError, flythrough
 from neural_radiosity.animation.camera_path import look_at, read_keyframes, through
 from neural_radiosity.animation.video import gif_timing, write_video
 from neural_radiosity.base.images import read_image
+from neural_radiosity.film import history
+from neural_radiosity.film.history import Projection
 
 KEYS = [
     {"origin": (0, 1.6, 3.2), "target": (0, 0.4, 0)},
@@ -67,6 +69,37 @@ def test_jobs_share_a_folder_and_skip_finished_frames(room_scene, room_cache, tm
 
     with pytest.raises(NeuralRadiosityError, match="another fly-through"):
         flythrough(room_scene, room_cache, tmp_path, frames=8, spp=4)
+
+
+@pytest.mark.parametrize("kind", ["perspective", "thinlens", "orthographic"])
+def test_a_fitted_projection_undoes_the_sensor(kind):
+    crop = film(40, crop_offset_x=5, crop_offset_y=9, crop_width=30, crop_height=20)
+    description = camera((101, 2, 3), (100, 0, 0), type=kind, film=crop)
+    description |= {"aperture_radius": 0.1} if kind == "thinlens" else {}
+    if kind == "orthographic":
+        del description["fov"]
+    sensor = mi.load_dict(description)
+    x, y, distance = np.random.default_rng(0).random((3, 50), np.float32)
+    ray, _ = sensor.sample_ray_differential(0, 0.5, mi.Point2f(x, y), mi.Point2f(0.5))
+    found = Projection.of(sensor, 4.0)(ray(mi.Float(1 + 9 * distance)))
+    assert np.allclose(found, [5 + 30 * x, 9 + 20 * y], atol=0.02)
+
+
+def test_a_wall_boils_half_as_much_as_in_frames_of_their_own(room_cache, tmp_path, monkeypatch):
+    """The camera slides along the wall by four pixels a frame."""
+    scene = mi.load_dict(room(sensor=camera((0, 1.6, 0.8), (0, 1.6, 0), fov=53.13, film=film(96))))
+    keys = [{"origin": [x, 1.6, 0.8], "target": [x, 1.6, 0]} for x in (0, 7 * 4 * 2 / 96)]
+
+    def boiling(folder):
+        flythrough(scene, room_cache, tmp_path / folder, frames=8, keyframes=keys, spp=16)
+        images = frames(tmp_path / folder).mean(axis=-1)
+        return np.mean(np.abs(images[3:, :, :-4] / images[2:-1, :, 4:] - 1)), images.mean()
+
+    shared, level = boiling("shared")
+    monkeypatch.setattr(history, "EARLIER_WEIGHT", 0)
+    alone, their_level = boiling("alone")
+    assert shared < 0.5 * alone
+    assert level == pytest.approx(their_level, rel=0.005)
 
 
 def test_gif(room_scene, room_cache, tmp_path):
