@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
             warn("These flags replace the scene's nested integrators, so no AOVs are written.")
 
     began = perf_counter()
-    integrator.render(scene, sensor, args.seed, args.spp)  # mi.render would wrap our errors
+    # mi.render would wrap our errors. The film is developed once, below.
+    integrator.render(scene, sensor, args.seed, args.spp, develop=False)
     write_image(args.output, sensor.film().bitmap(), tone_map)
     print(f"Wrote {args.output} in {perf_counter() - began:.1f} s.")

@@ -14,7 +14,7 @@ from .raster import Raster, packed
 
 # A pixel whose samples have the relative variance v gets (v / FULL_VARIANCE) ** GROWTH times the
 # sample count, and at most MOST_SHARE times, if the frame can afford it.
-FULL_VARIANCE = 0.35
+FULL_VARIANCE = 0.15
 THOROUGH_VARIANCE = 0.005  # takes its place in a thorough frame
 GROWTH = 0.45
 MOST_SHARE = 8
@@ -31,7 +31,7 @@ NORMAL_SPREAD = 0.2  # the difference of normals from which pixels count as unli
 # Every pixel gets FIRST_SHARE of the samples. A picture with fewer pixels than SMALL_PICTURE gets
 # more, up to LARGEST_FIRST_SHARE, since most of its time goes to launching kernels.
 FIRST_SHARE = 1 / 8
-SMALL_PICTURE = 2**15
+SMALL_PICTURE = 2**13
 LARGEST_FIRST_SHARE = 1 / 2
 
 

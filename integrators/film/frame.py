@@ -24,13 +24,16 @@ from .tile import FilmTile
 
 # these bound a frame's memory
 SAMPLES_PER_PASS = 2**21
-PIXELS_PER_TILE = 2**20
+LARGEST_UNTILED = 2**20  # pixels
+TILE_SIDE = 640
 MOST_SPP = 2**24  # a pixel's count of samples is a number in single precision
 SLOW_FRAME = 2.0  # seconds after which a frame shows its progress
 # Fewer samples say nothing about a pixel's noise.
 FEWEST_TO_FILTER = 4
 MARGIN = 16  # pixels that are sampled beyond a crop window or a tile, for the filters to read
 POOR_SHARE = 0.1  # a frame reports the error that the cache exceeds in this share of its pixels
+
+Weights = tuple[np.ndarray, np.ndarray]  # of a tile's rows and of its columns
 
 
 def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
@@ -45,8 +48,24 @@ def sampler_seed(sensor: mi.Sensor, seed: int | mi.UInt32) -> mi.UInt32:
     return key
 
 
-def strips(film: mi.Film, filtered: bool) -> Iterator[tuple[Rectangle, Rectangle, mi.Float]]:
-    """Parts of the crop window, the pixels to sample for each, and each pixel's weight.
+def _is_large(film: mi.Film) -> bool:
+    return dr.prod(film.crop_size()) > LARGEST_UNTILED
+
+
+def _fade(span: range, own: range, whole: range, margin: int) -> np.ndarray:
+    """The weights along a ``span``, which is a tile's ``own`` pixels and a ``margin``."""
+    centre = np.array(span) + 0.5
+    length = 2 * margin or 1
+    share = np.ones(len(span))
+    if own.start != whole.start:
+        share = np.clip(0.5 + (centre - own.start) / length, 0, 1)
+    if own.stop != whole.stop:
+        share -= np.clip(0.5 + (centre - own.stop) / length, 0, 1)
+    return share
+
+
+def tiles_of(film: mi.Film, filtered: bool) -> Iterator[tuple[Rectangle, Rectangle, Weights]]:
+    """Parts of the crop window, the pixels to sample for each, and their weights.
 
     Filtered parts overlap and fade into each other, since their coarse noise differs.
     """
@@ -56,16 +75,11 @@ def strips(film: mi.Film, filtered: bool) -> Iterator[tuple[Rectangle, Rectangle
     border = spread if film.sample_border() else 0
     margin = MARGIN if filtered else 0
     limit = crop.grown(border + margin).within(whole.grown(border))
-    for strip in crop.rows(max(8 * MARGIN, PIXELS_PER_TILE // crop.width)):
-        part = strip.grown(margin).within(crop)
-        row = np.arange(part.top, part.top + part.height) + 0.5
-        fade = 2 * margin or 1
-        share = np.ones(part.height)
-        if strip.top != crop.top:
-            share = np.clip(0.5 + (row - strip.top) / fade, 0, 1)
-        if strip.bottom != crop.bottom:
-            share -= np.clip(0.5 + (row - strip.bottom) / fade, 0, 1)
-        weights = own_copy(np.repeat(share, part.width))
+    for tile in crop.squares(TILE_SIDE) if _is_large(film) else [crop]:
+        part = tile.grown(margin).within(crop)
+        down = _fade(part.ys, tile.ys, crop.ys, margin)
+        across = _fade(part.xs, tile.xs, crop.xs, margin)
+        weights = down, across
         yield part, part.grown(spread + (margin if part == crop else 0)).within(limit), weights
 
 
@@ -112,7 +126,7 @@ def take_rounds(
 
 def _return_spare_memory(film: mi.Film) -> None:
     """Dr.Jit keeps freed blocks by size, and each stage of a large frame needs other sizes."""
-    if dr.prod(film.crop_size()) > PIXELS_PER_TILE:
+    if _is_large(film):
         dr.flush_malloc_cache()
 
 
@@ -147,7 +161,7 @@ def render_frame(
     if not filtered:
         check = None
     history = None if check is None else check.history
-    parts = list(strips(film, filtered))
+    parts = list(tiles_of(film, filtered))
     samples = sum(area.width * area.height * spp for _, area, _ in parts)
     bar = progress_bar("Rendering", delay=SLOW_FRAME, disable=not progress)
     for part, area, weights in parts:
@@ -174,7 +188,7 @@ def render_frame(
             share = None if history is None else partial(history.shared, sensor, padded, index)
             if (error := tile.finish(share)) is not None:
                 errors.append(np.array(error)[::7])  # a sample is enough for a quantile
-            tile.add_to(total, window, part, weights, index)
+            tile.add_to(total, window, part, own_copy(np.outer(*weights).ravel()), index)
         del tile, tiles
         _return_spare_memory(film)
     bar.close()

@@ -94,8 +94,12 @@ class Rectangle:
         return Rectangle(left=offset.x, top=offset.y, width=size.x, height=size.y)
 
     @property
-    def bottom(self) -> int:
-        return self.top + self.height
+    def xs(self) -> range:
+        return range(self.left, self.left + self.width)
+
+    @property
+    def ys(self) -> range:
+        return range(self.top, self.top + self.height)
 
     def grown(self, by: int) -> Rectangle:
         return Rectangle(self.left - by, self.top - by, self.width + 2 * by, self.height + 2 * by)
@@ -110,6 +114,10 @@ class Rectangle:
     def rows(self, most: int) -> Iterator[Rectangle]:
         for row in range(0, self.height, most):
             yield Rectangle(self.left, self.top + row, self.width, min(most, self.height - row))
+
+    def squares(self, side: int) -> Iterator[Rectangle]:
+        for top, left in itertools.product(self.ys[::side], self.xs[::side]):
+            yield Rectangle(left, top, side, side).within(self)
 
     def centres(self) -> mi.Point2f:
         """Those of the pixels, row by row."""

@@ -118,7 +118,7 @@ def test_highlights_are_better_than_those_of_path_under_any_pixel_filter():
 
 
 @pytest.mark.trains
-def test_strips_and_crop_windows_show_no_seam(monkeypatch):
+def test_tiles_and_crop_windows_show_no_seam(monkeypatch):
     scene = mi.load_dict(glossy_room())
     cache, tent = train(scene, 100), {"rfilter": {"type": "tent"}}
 
@@ -134,6 +134,9 @@ def test_strips_and_crop_windows_show_no_seam(monkeypatch):
     whole = mean()
     errors = row_errors(mean(crop_offset_y=100, crop_height=30), whole[100:130])
     assert errors[[0, -1]].max() < 1.5 * errors[1:-1].max() < 0.05
-    monkeypatch.setattr(frame, "PIXELS_PER_TILE", 1)
-    errors = row_errors(mean(4), whole)
-    assert errors[124:132].max() < 1.5 * np.r_[errors[104:112], errors[140:]].max() < 0.05
+    monkeypatch.setattr(frame, "LARGEST_UNTILED", 1)
+    monkeypatch.setattr(frame, "TILE_SIDE", 128)
+    tiled = mean(4)
+    for axes in (0, 1, 2), (1, 0, 2):
+        errors = row_errors(tiled.transpose(axes), whole.transpose(axes))
+        assert errors[124:132].max() < 1.5 * np.r_[errors[104:112], errors[140:]].max() < 0.05
