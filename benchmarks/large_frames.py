@@ -1,4 +1,4 @@
-"""Time and peak memory of whole ``render`` commands, up to 3840x2160 at 64 spp."""
+"""Time and peak memory of whole ``render`` commands, up to 3840x2160 at 16 spp."""
 
 import tempfile
 from pathlib import Path
@@ -6,7 +6,7 @@ from time import perf_counter
 
 from common import run_command, table
 
-SPP = 64
+SPP = 16
 
 with tempfile.TemporaryDirectory() as folder:
     cache = Path(folder, "cache.npz")
