@@ -22,8 +22,9 @@ from neural_radiosity.transport.samples import Samples
 
 from .camera.sample import sample_layers
 from .film.adaptive import Effort
+from .gradients.attachment import is_being_optimised
 from .gradients.differentiator import Differentiator
-from .gradients.parameters import is_being_optimised, warn_if_attached
+from .gradients.parameters import warn_if_attached
 from .options import Options, read_options
 from .provider import CacheProvider, Request
 from .renderer import (

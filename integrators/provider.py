@@ -23,6 +23,7 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.solution import Solution
 
 from .budget import Budget
+from .gradients.attachment import bypasses_cache
 from .options import Options
 
 REMEMBERED = 4  # scenes, or states of a scene, whose caches an integrator keeps
@@ -107,8 +108,7 @@ class CacheProvider:
             self.given = self._load(self.path, snapshot)
 
         chooses_budget = self.given is None and not self.options.budget()
-        # In an easy scene, following an edit must pay as the first training did.
-        if chooses_budget and (self.cache is None or (is_new and self.budget.is_easy)):
+        if chooses_budget and (self.cache is None or (is_new and self._must_pay_again(snapshot))):
             self.cache = None
             if is_new or self.empty is None:
                 self.empty = empty_solution(snapshot, _sensors(snapshot, request), self.empty)
@@ -126,6 +126,13 @@ class CacheProvider:
                 self.cache = self._long_enough(snapshot, self.cache, request)
         self.digests = snapshot.digests
         return self.cache.solution
+
+    def _must_pay_again(self, snapshot: SceneSnapshot) -> bool:
+        """Whether an edit is followed only if that pays for one render, as a first training must.
+
+        That is so in an easy scene, and in a loop whose gradient has no use for the cache.
+        """
+        return self.budget.is_easy or bypasses_cache(snapshot.graph, self.options.max_depth)
 
     def _count(self, snapshot: SceneSnapshot, solution: Solution, request: Request) -> None:
         sensors = _sensors(snapshot, request)

@@ -27,15 +27,14 @@ from neural_radiosity.transport.media.surroundings import medium_of
 from neural_radiosity.transport.samples import Samples
 
 from .adjoint import differentiate
+from .attachment import attached, attaches_geometry, involves_media
 from .camera import differentiate_rays
 from .caustics import CausticDerivative
 from .parameters import (
-    attached,
     attached_objects,
     has_delta_emitter,
     mitsuba_integrator,
     moves_camera,
-    moves_light,
     require_differentiable,
 )
 from .shares import shares_inside_range
@@ -71,7 +70,7 @@ class Differentiator:
             self.objects = attached_objects(graph)
             kind = mitsuba_integrator(light, options)
             by_differences = moves_camera(sensor)  # Mitsuba's adjoints detach the camera's rays
-            self.moves_light = moves_light(graph)
+            self.moves_light = attaches_geometry(graph) or involves_media(graph)
             has_parameters = any(attached(graph)) or not self.objects.is_empty()
         self.has_caustics = has_parameters and self._has_caustics()
         # Integrators whose derivatives add up to the picture's.

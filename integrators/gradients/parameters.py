@@ -1,8 +1,6 @@
-"""Finds the parameters that take gradients, and who can differentiate them."""
+"""Decides who differentiates the parameters that take gradients, and sorts their objects."""
 
 from __future__ import annotations
-
-from collections.abc import Iterator
 
 import drjit as dr
 import mitsuba as mi
@@ -13,24 +11,12 @@ from neural_radiosity.base.internals import fixed_parameters
 from neural_radiosity.options import Options
 from neural_radiosity.provider import Light
 from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
-from neural_radiosity.scenes.media import scatters
-from neural_radiosity.scenes.state import is_geometry
 from neural_radiosity.transport.depth import bounces_allowed
 
+from .attachment import attached, attaches_geometry, involves_media
 from .lobes import DARKEST_ALBEDO, AttachedObjects
 
 LAMBERTIAN = ("SmoothDiffuse", "TwoSidedBRDF")  # the classes of a purely diffuse material
-
-
-def attached(node: Node) -> Iterator[tuple[Node, str]]:
-    """The parameters, at or below ``node``, that take gradients."""
-    for each in (node, *node.descendants()):
-        yield from ((each, name) for name, value in each.values.items() if dr.grad_enabled(value))
-
-
-def is_being_optimised(graph: Node) -> bool:
-    with dr.resume_grad():
-        return any(attached(graph))
 
 
 def warn_if_attached(graph: Node) -> None:
@@ -69,35 +55,18 @@ def moves_camera(sensor: mi.Sensor) -> bool:
     return any(dr.grad_enabled(value) for _, value in mi.traverse(sensor).items())
 
 
-def _media(graph: Node) -> list[Node]:
-    return [node for node in graph.descendants() if isinstance(node.object, mi.Medium)]
-
-
-def _attaches_geometry(graph: Node) -> bool:
-    return any(is_geometry(node.object, name) for node, name in attached(graph))
-
-
-def moves_light(graph: Node) -> bool:
-    """Whether shapes, lamps' places or scattering media decide where photons go."""
-    return _attaches_geometry(graph) or scatters(graph) or _attaches_media(graph)
-
-
-def _attaches_media(graph: Node) -> bool:
-    return any(any(attached(node)) for node in _media(graph))
-
-
 def mitsuba_integrator(light: Light, options: Options) -> str | None:
     """The one of Mitsuba's integrators that must take the gradient, if ours cannot."""
     graph = light.snapshot.graph
-    media = _media(graph)
-    if _attaches_geometry(graph):
+    media = objects_of(graph, mi.Medium)
+    if attaches_geometry(graph):
         if media:
             _refuse(
                 "geometry in a scene with media, and nor can Mitsuba",
                 "Take the media out, or keep shapes and lamps in their places.",
             )
         return "prb_projective"
-    if scatters(graph) or _attaches_media(graph):
+    if involves_media(graph):
         return "prbvolpath"
     if light.solution.is_empty or options.max_depth >= 0:  # the cache holds every bounce
         # No path of prb reaches a point-like lamp behind a cut-out. Ours take a bounce for that.

@@ -16,7 +16,7 @@ import numpy as np
 
 from neural_radiosity.scenes.graph import Node
 
-from .parameters import attached
+from .attachment import attached
 
 # With less, the rare lobe's term would be noisier. With more, the other terms would change.
 LEAST_SHARE = 1 / 64

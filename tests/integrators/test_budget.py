@@ -1,5 +1,6 @@
 """The training that the plugin chooses when it is given no budget."""
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
@@ -100,3 +101,23 @@ def test_a_view_that_finds_the_cache_wrong_gets_one_more_training(monkeypatch, t
     image = np.array(mi.render(scene, integrator=integrator, sensor=other, spp=16))
     assert trainings == pytest.approx([10, 12])
     assert_agrees(image, path_traced(scene, sensor=other))
+
+
+@pytest.mark.trains
+@pytest.mark.filterwarnings("ignore:The cache")
+def test_a_loop_that_moves_a_shape_in_a_hard_room_trains_no_more(monkeypatch, trainings):
+    assume(monkeypatch, 1, budget.HARD_VARIANCE)
+    monkeypatch.setattr(provider, "doubts", lambda cache: [])
+    scene = mi.load_dict(room())
+    integrator = NeuralRadiosityIntegrator()
+    mi.render(scene, integrator=integrator, spp=64)  # the photo
+    assert integrator.cache is not None
+
+    monkeypatch.setattr(Trainer, "step", lambda _: pytest.fail("The cache has followed the move."))
+    parameters, shift = mi.traverse(scene), mi.Float(0.3)
+    dr.enable_grad(shift)
+    moved = mi.Transform4f().translate([shift, 0, 0]) @ parameters["ball.to_world"]
+    parameters.update({"ball.to_world": moved})
+    image = mi.render(scene, parameters, integrator=integrator, spp=4)
+    assert integrator.cache is None
+    assert np.mean(image.numpy()) == pytest.approx(path_traced(scene).mean(), rel=0.05)
