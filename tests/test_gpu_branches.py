@@ -1,5 +1,7 @@
 """The code that only a GPU would take, forced on. No GPU has run it."""
 
+from types import SimpleNamespace
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -10,6 +12,7 @@ from neural_radiosity import NeuralRadiosityError, NeuralRadiosityIntegrator
 from neural_radiosity.base import backend
 from neural_radiosity.caustics.hash_table import HashTable
 from neural_radiosity.nn import mlp
+from neural_radiosity.scenes import state
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.settings import preset_values
 
@@ -87,6 +90,25 @@ def test_the_kernel_of_a_wide_network_grows_with_its_width_alone():
     )
     assert sum(each.get("operation_count", 0) for each in launches) < 20 * 128
     assert np.allclose(outputs, layer[:, :-1] @ x + layer[:, -1:], atol=1e-3)
+
+
+def test_a_later_frame_reads_no_parameter_from_the_device(room_scene, room_cache, monkeypatch):
+    integrator = NeuralRadiosityIntegrator(room_cache)
+    for _ in range(2):  # recording replaces the scene's constants
+        integrator.render(room_scene, spp=4)
+    reads = []
+
+    def array(value):
+        reads.append(dr.is_jit_v(value))
+        return np.array(value)
+
+    monkeypatch.setattr(state, "np", SimpleNamespace(array=array, ndarray=np.ndarray))
+    integrator.render(room_scene, spp=4)
+    assert not any(reads)
+    mi.traverse(room_scene).update({"wall.bsdf.reflectance.value": 0.1})
+    with pytest.raises(NeuralRadiosityError, match="materials differ"):
+        integrator.render(room_scene, spp=4)
+    assert sum(reads) == 1
 
 
 def test_the_batch_is_sized_by_the_device():

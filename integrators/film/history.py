@@ -1,7 +1,7 @@
 """Lets the frames of a moving camera share their correction, so that walls do not boil.
 
 The cache's error belongs to the surfaces, and not to a view. Each pixel looks its surface up in
-the frame before, and keeps a running mean, as temporal antialiasing does (Yang et al., 2020).
+the frame before, and keeps a running mean, as temporal antialiasing does.
 """
 
 from __future__ import annotations
