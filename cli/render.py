@@ -6,6 +6,7 @@ import argparse
 from time import perf_counter
 from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity import NeuralRadiosityIntegrator
@@ -69,5 +70,8 @@ def run(args: argparse.Namespace) -> None:
     began = perf_counter()
     # mi.render would wrap our errors. The film is developed once, below.
     integrator.render(scene, sensor, args.seed, args.spp, develop=False)
-    write_image(args.output, sensor.film().bitmap(), tone_map)
+    dr.flush_malloc_cache()  # a large film's copies would add to what the frame has left behind
+    bitmap = sensor.film().bitmap()
+    dr.flush_malloc_cache()
+    write_image(args.output, bitmap, tone_map)
     print(f"Wrote {args.output} in {perf_counter() - began:.1f} s.")
