@@ -78,7 +78,7 @@ class Surfaces:
 
 
 @dataclass
-class Record:
+class ShownTile:
     """One tile of a frame."""
 
     area: Rectangle
@@ -112,8 +112,8 @@ class History:
     """Serves the frames of one cache in one scene, one after another."""
 
     def __init__(self) -> None:
-        self.earlier: list[Record] = []
-        self.latest: list[Record] = []
+        self.earlier: list[ShownTile] = []
+        self.latest: list[ShownTile] = []
 
     def next_frame(self) -> None:
         self.earlier = self.latest
@@ -148,5 +148,5 @@ class History:
         dr.eval(now)
 
         if (typical := dr.mean(distance)[0]) > 0:
-            self.latest.append(Record(area, triple, eye, Projection.of(sensor, typical), now))
+            self.latest.append(ShownTile(area, triple, eye, Projection.of(sensor, typical), now))
         return now.correction
