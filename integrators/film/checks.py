@@ -27,10 +27,7 @@ class Checker:
     history: History | None = None  # the corrections of the frames before
 
 
-# From so many samples per pixel on, a lookup is checked by two bounces, unless that would make more
-# than one for every SPP_PER_BOUNCE samples.
-TWO_BOUNCES_FROM = 32
-SPP_PER_BOUNCE = 4
+TWO_BOUNCES_FROM = 32  # samples per pixel; with fewer, a lookup is checked by one bounce
 BLOCK_BITS = 7  # the bounces of 128 x 128 pixels are stratified together
 # For the same light, the first term gets this many times as many bounces as a later one.
 LATER_SPACING = 4
@@ -135,8 +132,7 @@ def check_band(
     For each triple of channels, returns rows of sums by pixel: the number of lookups, and then the
     colour and its square, of the first term and of all later ones.
     """
-    affords_two = spp >= max(TWO_BOUNCES_FROM, 2 * SPP_PER_BOUNCE * first.layout.size)
-    bounces = 2 if affords_two else 1
+    bounces = 1 if spp < TWO_BOUNCES_FROM else 2
     lookups = first.light.lookups
     assert lookups is not None and first.colours is not None
     count = dr.opaque(mi.UInt32, bounces)

@@ -95,13 +95,17 @@ def test_four_times_the_samples_leave_far_less_error_even_from_a_poor_cache():
 
 @pytest.mark.trains
 @poor_cache
-@pytest.mark.parametrize(("albedo", "guiding"), [(0.6, True), (0.9, False)])
-def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported(albedo, guiding):
-    """Over dozens of bounces, the weights of an untrained guide would add 4% of noise."""
+@pytest.mark.parametrize(
+    ("albedo", "guiding", "noise"), [(0.6, True, 0.01), (0.9, True, 0.05), (0.9, False, 0.01)]
+)
+def test_the_error_of_later_bounces_is_corrected_and_a_poor_cache_is_reported(
+    albedo, guiding, noise
+):
+    """Over dozens of bounces, the weights of an untrained guide have a heavy tail."""
     scene, truth = mi.load_dict(furnace(albedo)), 1 / (1 - albedo)
     cache = train(scene, 1, guiding=guiding)
     assert render(scene, cache, 16, "rhs").mean() < 0.9 * truth
-    assert render(scene, cache, 1024).mean() == pytest.approx(truth, rel=0.01)
+    assert render(scene, cache, 1024).mean() == pytest.approx(truth, rel=noise)
     with pytest.warns(NeuralRadiosityWarning, match="off by .* in parts of this view"):
         render(scene, cache, 16)
 
