@@ -71,8 +71,9 @@ class OpenImageDenoise:
 
     def __call__(self, colour: mi.TensorXf, guides: mi.TensorXf) -> np.ndarray:
         self.images[0] = np.array(colour)
-        self.images[1] = np.array(guides)[..., :3].clip(0, 1)
-        self.images[2] = np.array(guides)[..., 3:]
+        albedo, normal = np.split(np.array(guides), 2, axis=-1)
+        self.images[1] = albedo.clip(0, 1)
+        self.images[2] = normal
         self.filter.execute()
         if error := self.device.get_error():
             raise RuntimeError(f"Open Image Denoise failed: {error}")

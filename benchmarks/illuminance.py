@@ -132,7 +132,7 @@ def main() -> None:
     options = parser(__doc__, "speed")  # its caches serve this benchmark too
     options.add_argument("--time", type=float, default=60, help="of training")
     args = options.parse_args()
-    mi.set_variant("llvm_ad_rgb")
+    mi.set_variant(args.variant)
     rows = [measure(args, name, path) for name, path in scene_files(args).items()]
     header = [
         "scene",

@@ -42,10 +42,14 @@ class SceneFeatures:
     anisotropic_media: bool = False  # some phase function is not isotropic
 
 
+def has_delta_emitter(scene: mi.Scene) -> bool:
+    return any(each.flags() & mi.EmitterFlags.Delta for each in scene.emitters())
+
+
 def _has_point_light_or_sun(scene: mi.Scene) -> bool:
     emitters = scene.emitters()
     sky = scene.environment()
-    if any(emitter.flags() & mi.EmitterFlags.Delta for emitter in emitters):
+    if has_delta_emitter(scene):
         return True
     if sky is None:
         return False

@@ -137,9 +137,9 @@ class History:
 
         total = mi.Vector3f(0)
         weights = mi.Float(0)
-        for record in (each for each in self.earlier if each.triple == triple):
-            found, weight = record.look_up(now, distance)
-            is_near = dr.norm(eye - record.eye) < LARGEST_MOVE * distance
+        for tile in (each for each in self.earlier if each.triple == triple):
+            found, weight = tile.look_up(now, distance)
+            is_near = dr.norm(eye - tile.eye) < LARGEST_MOVE * distance
             total += found & is_near
             weights += weight & is_near
             dr.eval(total, weights)

@@ -35,7 +35,7 @@ def involves_media(graph: Node) -> bool:
 
 def bypasses_cache(graph: Node, max_depth: int) -> bool:
     """Whether the scene is being optimised, and one of Mitsuba's integrators takes its gradient."""
+    if not is_being_optimised(graph):
+        return False
     with dr.resume_grad():
-        if not any(attached(graph)):
-            return False
         return max_depth >= 0 or attaches_geometry(graph) or involves_media(graph)

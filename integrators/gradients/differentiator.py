@@ -22,7 +22,7 @@ from neural_radiosity.renderer import path_bounces, path_settings
 from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.depth import bounces_allowed
-from neural_radiosity.transport.features import has_small_lights
+from neural_radiosity.transport.features import has_delta_emitter, has_small_lights
 from neural_radiosity.transport.media.surroundings import medium_of
 from neural_radiosity.transport.samples import Samples
 
@@ -32,7 +32,6 @@ from .camera import differentiate_rays
 from .caustics import CausticDerivative
 from .parameters import (
     attached_objects,
-    has_delta_emitter,
     mitsuba_integrator,
     moves_camera,
     require_differentiable,

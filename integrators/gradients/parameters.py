@@ -12,6 +12,7 @@ from neural_radiosity.options import Options
 from neural_radiosity.provider import Light
 from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
 from neural_radiosity.transport.depth import bounces_allowed
+from neural_radiosity.transport.features import has_delta_emitter
 
 from .attachment import attached, attaches_geometry, involves_media
 from .lobes import DARKEST_ALBEDO, AttachedObjects
@@ -45,10 +46,6 @@ def require_differentiable(graph: Node) -> None:
                 "an opacity and a blend's weight at once in a material with mirror or glass lobes",
                 "Optimise them in turns.",
             )
-
-
-def has_delta_emitter(scene: mi.Scene) -> bool:
-    return any(mi.has_flag(each.flags(), mi.EmitterFlags.Delta) for each in scene.emitters())
 
 
 def moves_camera(sensor: mi.Sensor) -> bool:

@@ -31,7 +31,6 @@ from neural_radiosity.film import frame
 from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.train import Trainer
 
-MONO = VARIANT.replace("rgb", "mono")
 PLUGIN = {"type": "neural_radiosity"}
 SMALL = {"resx": 16, "resy": 16, "spp": 8}
 
@@ -86,16 +85,16 @@ def test_one_import_registers_the_plugin_in_any_order(setup):
 
 @pytest.mark.trains
 def test_process_exits_without_leak_warnings():
-    result = run_python("-W", "ignore", "-c", """
-import sys, mitsuba as mi, neural_radiosity
+    result = run_python("-W", "ignore", "-c", in_our_backend("""
+import mitsuba as mi, neural_radiosity
 from neural_radiosity.train import Trainer
-mi.set_variant(sys.argv[1])
+mi.set_variant('llvm_ad_rgb')
 integrator = {'type': 'neural_radiosity', 'train_steps': 2}
 scene = mi.load_dict(mi.cornell_box() | {'integrator': integrator})
 image = mi.render(scene, spp=1)
 trainer = Trainer(scene)
 trainer.step()
-""", VARIANT)  # fmt: skip
+"""))  # fmt: skip
     assert result.returncode == 0
     assert "leak" not in (result.stdout + result.stderr).lower()
 
@@ -113,7 +112,7 @@ def test_unserved_variants_are_refused_with_one_that_works(variant, reason):
 
 def test_mono_variant_after_rgb(room_scene, room_cache, room_cache_file):
     render(room_scene, room_cache)
-    mi.set_variant(MONO)
+    mi.set_variant(VARIANT.replace("rgb", "mono"))
     scene = mi.load_dict(room())
     assert_agrees(render(scene, train(scene)), path_traced(scene))
     with pytest.raises(NeuralRadiosityError, match="holds rgb radiance"):
