@@ -66,6 +66,14 @@ def lanes(count: int) -> mi.UInt32:
     return dr.arange(mi.UInt32, count)
 
 
+def tensor_indices(shape: tuple[int, int, int]) -> tuple[mi.UInt32, mi.UInt32, mi.UInt32]:
+    """The matrix, the row and the column of each entry of a tensor."""
+    matrices, rows, columns = shape
+    entry = lanes(matrices * rows * columns)
+    line = entry // columns
+    return line // rows, line % rows, entry % columns
+
+
 def take(tree: Any, index: mi.UInt32) -> Any:
     """``dr.gather`` from each array of a tree."""
     return map_arrays(lambda array: dr.gather(type(array), array, index), tree)

@@ -26,7 +26,7 @@ from neural_radiosity.train.equation import Estimator, estimate_rhs, evaluate_lh
 from neural_radiosity.train.metrics import image_errors
 from neural_radiosity.transport.scatter import Guide
 
-PAPER_SCENES = ("veach-ajar", "veach-bidir", "staircase2", "living-room")
+PAPER_SCENES = ("veach-ajar", "veach-bidir", "staircase2", "living-room", "bedroom")
 LOSSES = ("semi-gradient", "full-gradient")
 PATH_FRAMES = 4
 SPP = 16
@@ -202,7 +202,7 @@ def guiding(args: argparse.Namespace, cases: Iterable[Case]) -> str:
 def main() -> None:
     options = parser(__doc__, "paper")
     options.add_argument("--steps", type=int, default=600, help="of the main comparison")
-    options.add_argument("--seeds", type=int, default=1)
+    options.add_argument("--seeds", type=int, default=3)
     args = options.parse_args()
     files = scene_files(args)
     names = args.only or [name for name in PAPER_SCENES if name in files] or list(files)

@@ -12,6 +12,7 @@ import numpy as np
 from drjit import nn
 
 from neural_radiosity.base import backend
+from neural_radiosity.base.arrays import tensor_indices
 from neural_radiosity.base.internals import array_type
 
 # A layer is one matrix whose last column is the bias.
@@ -72,17 +73,9 @@ def _rounded_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
 
 
-def _indices(shape: tuple[int, int, int]) -> tuple[mi.UInt32, mi.UInt32, mi.UInt32]:
-    """The chunk, the row and the column of each entry of a tensor."""
-    chunks, rows, columns = shape
-    entry = dr.arange(mi.UInt32, chunks * rows * columns)
-    line = entry // columns
-    return line // rows, line % rows, entry % columns
-
-
 def _chunked_inputs(blocks: Sequence[mi.TensorXf], shape: tuple[int, int, int]) -> mi.TensorXf:
     """The rows of all ``blocks`` and a row of ones, with their columns cut into chunks."""
-    chunk, row, column = _indices(shape)
+    chunk, row, column = tensor_indices(shape)
     count = blocks[0].shape[1]
     point = chunk * shape[2] + column
     values = mi.Float(0)
@@ -96,7 +89,7 @@ def _chunked_inputs(blocks: Sequence[mi.TensorXf], shape: tuple[int, int, int]) 
 
 def _chunked_layer(layer: mi.TensorXf, shape: tuple[int, int, int]) -> mi.TensorXf:
     """A copy of ``layer`` for each chunk, with a further row that passes the row of ones on."""
-    _, row, column = _indices(shape)
+    _, row, column = tensor_indices(shape)
     rows, columns = layer.shape
     inside = (row < rows) & (column < columns)
     index = row * columns + column

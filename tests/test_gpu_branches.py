@@ -44,7 +44,7 @@ def test_training_frames_and_gradients_stay_within_a_gpu_s_limits(room_scene, ro
     trainer = Trainer(room_scene, start_from=room_cache, steps=20, **QUICK)
     assert most_inputs(launches_of(trainer.step)) < MOST_INPUTS
     trainer.step()
-    assert len(launches_of(trainer.step)) < 335
+    assert len(launches_of(trainer.step)) < 310
     cache = trainer.run(progress=False)
     assert most_inputs(launches_of(lambda: render(room_scene, cache, 4))) < MOST_INPUTS
     assert_agrees(render(room_scene, cache), path_traced(room_scene))

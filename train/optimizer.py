@@ -8,7 +8,7 @@ from typing import ClassVar
 import drjit as dr
 import mitsuba as mi
 import numpy as np
-from drjit.opt import SGD, Adam, Muon
+from drjit.opt import SGD, Adam
 
 from neural_radiosity.base.arrays import own_copy
 from neural_radiosity.base.frozen import FrozenFunction
@@ -18,6 +18,7 @@ from neural_radiosity.nn.field import Weights
 from neural_radiosity.nn.grid import GridLevel, HashGrid
 from neural_radiosity.nn.networks import GAIN, radiance_field
 
+from . import muon
 from .settings import Settings
 
 # With the optimiser "muon", these multiply the learning rate of the hidden layers and of the grid.
@@ -65,19 +66,21 @@ class SparseAdam(AdjustedAdam):
 
 
 class NetworkOptimizer:
-    """Adam for all of a network's weights, or else for those that Muon and SGD do not take.
+    """Adam for all of a network's weights, or else for those that SGD does not take.
 
-    Muon takes the hidden layers. SGD takes the overall gain: the mean residual is faint where
-    albedos are high, and optimisers that normalise their steps leave it a few percent off.
+    SGD takes the hidden layers, along Muon's directions. It also takes the overall gain: the mean
+    residual is faint where albedos are high, and optimisers that normalise their steps leave it a
+    few percent off.
     """
 
-    DRJIT_STRUCT: ClassVar = {"parts": list, "scaler": object}
+    DRJIT_STRUCT: ClassVar = {"parts": list, "momenta": dict, "scaler": object}
 
     def __init__(self, settings: Settings, weights: Weights) -> None:
         adam = {"beta_2": settings.beta2, "epsilon": 1e-15}  # as Müller et al. (2022)
         self.parts = [Adam(0.0, **adam)]
         self.rates = dict.fromkeys(weights, 1.0)
         self.batch_size = settings.batch_size
+        self.momenta: Weights = {}  # Muon's
         rest = dict(weights)
         grid, *hidden, _ = (key for key in weights if key != GAIN)
         field = radiance_field(settings, channel_count())
@@ -85,7 +88,8 @@ class NetworkOptimizer:
             self.parts.append(SparseAdam(field.grid, settings.sparsity, **adam))
             self.parts[-1][grid] = rest.pop(grid)
         if settings.optimizer == "muon":
-            self.parts.append(Muon(0.0, {key: rest.pop(key) for key in hidden}, momentum=0.9))
+            self.parts.append(SGD(0.0, {key: rest.pop(key) for key in hidden}))
+            self.momenta = {key: dr.zeros(mi.TensorXf, weights[key].shape) for key in hidden}
             self.rates |= {grid: GRID_RATE} | dict.fromkeys(hidden, MUON_RATE)
             if GAIN in weights:
                 self.parts.append(SGD(len(weights[GAIN]) / self.batch_size, {GAIN: rest.pop(GAIN)}))
@@ -96,11 +100,24 @@ class NetworkOptimizer:
     def weights(self) -> Weights:
         return {key: dr.detach(value) for part in self.parts for key, value in part.items()}
 
-    def descend(self, gradients: Weights, rate: mi.Float, gain_rate: mi.Float) -> None:
+    def loss_scale(self) -> mi.Float:
+        return mi.Float(1 if self.scaler is None else self.scaler.scale_factor)
+
+    def hidden_gradients(self, gradients: Weights) -> Weights:
+        """Those that Muon takes, without the loss scale."""
+        return {key: gradients[key] / self.loss_scale() for key in self.momenta}
+
+    def descend(
+        self, gradients: Weights, directions: Weights, rate: mi.Float, gain_rate: mi.Float
+    ) -> None:
+        for key, gradient in self.hidden_gradients(gradients).items():
+            self.momenta[key] = muon.next_momentum(self.momenta[key], gradient)
+        # The loss scaler divides by its scale again.
+        gradients = gradients | {key: directions[key] * self.loss_scale() for key in self.momenta}
         if any(GAIN in part for part in self.parts):
             # SGD, unlike the others, would follow the scale of a custom loss.
-            limit = self.batch_size * (1 if self.scaler is None else self.scaler.scale_factor)
-            gradients = gradients | {GAIN: dr.clip(gradients[GAIN], -limit, limit)}
+            limit = self.batch_size * self.loss_scale()
+            gradients[GAIN] = dr.clip(gradients[GAIN], -limit, limit)
             if GAIN not in self.rates:
                 gradients[GAIN] *= gain_rate
         for part in self.parts:
@@ -126,13 +143,19 @@ def _update(
     gain_rate: mi.Float,
     blend: mi.Float,
 ) -> Weights:
+    momenta: Weights = {}
+    hidden_gradients: Weights = {}
+    for network in networks:
+        momenta |= network.momenta
+        hidden_gradients |= network.hidden_gradients(gradients)
+    directions = muon.directions(momenta, hidden_gradients)
     average = dict(average)
     for network in networks:
-        network.descend(gradients, rate, gain_rate)
+        network.descend(gradients, directions, rate, gain_rate)
         for key, value in network.weights().items():
             blended = dr.lerp(average[key].array, value.array, blend)
             average[key] = mi.TensorXf(blended, value.shape)
-    dr.eval(average)
+    dr.eval(average, [network.momenta for network in networks])
     return average
 
 
@@ -154,8 +177,7 @@ class Optimizer:
         return {k: v for network in self.networks.values() for k, v in network.weights().items()}
 
     def loss_scale(self, network: str) -> mi.Float:
-        scaler = self.networks[network].scaler
-        return mi.Float(1 if scaler is None else scaler.scale_factor)
+        return self.networks[network].loss_scale()
 
     def step(self, gradients: Weights, rate: float, gain_rate: float, blend: float) -> None:
         """Update the networks that have gradients, and move the average by ``blend``."""
@@ -182,6 +204,7 @@ class Optimizer:
         state = {}
         for name, network in self.networks.items():
             state[f"{name}/loss_scale"] = self.loss_scale(name)
+            state |= {f"{key}/moment0": mi.Float(m.array) for key, m in network.momenta.items()}
             for part in network.parts:
                 for key, value in part.items():
                     state[f"{key}/value"] = mi.Float(dr.detach(value.array))
@@ -196,6 +219,8 @@ class Optimizer:
         for name, network in self.networks.items():
             if network.scaler is not None:
                 network.scaler.scale_factor = read(f"{name}/loss_scale")
+            for key, momentum in network.momenta.items():
+                network.momenta[key] = mi.TensorXf(read(f"{key}/moment0"), momentum.shape)
             for part in network.parts:
                 for key, value in list(part.items()):
                     part[key] = mi.TensorXf(read(f"{key}/value"), value.shape)
