@@ -116,11 +116,15 @@ class PhotonMap:
         on_surfaces = self._density(channels, query, active, BLURRED_LEVEL)
         return on_surfaces + self.in_scattered(channels, query, active)
 
-    @dr.syntax
     def in_scattered(self, channels: Channels, query: Query, active: mi.Bool) -> mi.Spectrum:
-        """The fluence times the lobe of the eight nearest cells. See ``volume``."""
-        if dr.hint(self.volume_scale is None, mode="scalar"):
+        if self.volume_scale is None:
             return mi.Spectrum(0)
+        fluence, lobe = self.fluence_and_lobe(query, active)
+        return channels.from_bands(fluence * lobe, query.wavelengths)
+
+    @dr.syntax
+    def fluence_and_lobe(self, query: Query, active: mi.Bool) -> tuple[mi.Vector3f, mi.Float]:
+        """In a medium, from the eight nearest cells. See ``volume``."""
         point, in_reach = self.cells.coordinates(query.position)
         point = point * self.volume_scale
         inside = active & in_reach & query.in_medium
@@ -137,7 +141,7 @@ class PhotonMap:
 
         fluence = light / (self.cells.size / self.volume_scale) ** 3
         lobe = henyey_greenstein(moment / (grey(light) + 1e-30), query.direction)
-        return channels.from_bands((fluence * lobe) & inside, query.wavelengths)
+        return fluence, lobe & inside
 
     @dr.syntax
     def _density(

@@ -96,10 +96,10 @@ def emit_photons(
 
 
 def smooth_reflectance(
-    context: SceneContext, arrival: Arrival, sample: mi.Point2f
+    context: SceneContext, si: mi.SurfaceInteraction3f, arrival: Arrival, sample: mi.Point2f
 ) -> tuple[mi.Spectrum, mi.Bool]:
     """The smooth part of the BSDF for a random viewer, and whether that one is behind it."""
-    si = interaction(context, arrival.ray, arrival.hit)
+    si = mi.SurfaceInteraction3f(si)
     incoming = mi.Vector3f(si.wi)
     cosine = dr.abs_dot(si.n, arrival.ray.d)
     translucent = has_lobe(si, mi.BSDFFlags.DiffuseTransmission | mi.BSDFFlags.GlossyTransmission)
@@ -122,9 +122,9 @@ def trace_photons(context: SceneContext, batch: PhotonBatch, number: mi.UInt32) 
     incident, power, samples = emit_photons(context, batch, number)
     query = incident.query
     arrival = incident.arrival
-    reflected, behind = smooth_reflectance(
-        context, arrival, samples.square(Dimension.PHOTON_VIEWER)
-    )
+    si = interaction(context, arrival.ray, arrival.hit)
+    viewer = samples.square(Dimension.PHOTON_VIEWER)
+    reflected, behind = smooth_reflectance(context, si, arrival, viewer)
     # Black parts of a texture still need light, or they would darken the cells that they share.
     light = finite_part(power * dr.select(tint(query) > 1e-3, reflected / tint(query), dr.inv_pi))
     light &= arrival.deflected & ~query.in_medium

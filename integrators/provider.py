@@ -132,7 +132,7 @@ class CacheProvider:
 
         That is so in an easy scene, and in a loop whose gradient has no use for the cache.
         """
-        return self.budget.is_easy or bypasses_cache(snapshot.graph, self.options.max_depth)
+        return self.budget.is_easy or bypasses_cache(snapshot.graph, self.options)
 
     def _count(self, snapshot: SceneSnapshot, solution: Solution, request: Request) -> None:
         sensors = _sensors(snapshot, request)

@@ -71,6 +71,14 @@ class Bounce:
             medium=mi.MediumPtr(medium),
         )
 
+    def is_rough(self) -> mi.Bool:
+        """Whether it left a lobe that is not a delta, even one that is traced as such."""
+        return ~self.null & (self.pdf > 0)
+
+    def deflects(self, context: SceneContext) -> mi.Bool:
+        """Whether a shadow ray could not have passed as well."""
+        return ~(self.null & context.features.transparent_shadows)
+
     def after(self, earlier: Bounce, context: SceneContext) -> Bounce:
         """This bounce, with the MIS state of the ``earlier`` one if shadow rays pass here too."""
         straight = self.null & context.features.transparent_shadows
@@ -121,6 +129,8 @@ def delta_bounce(
     bounce.weight = weight
     bounce.eta = dr.select(drawn.eta > 0, drawn.eta, 1)
     bounce.null = mi.has_flag(drawn.sampled_type, mi.BSDFFlags.Null)
+    if context.features.traced_glass:
+        bounce.pdf = drawn.pdf & mi.has_flag(drawn.sampled_type, mi.BSDFFlags.Glossy)
     return bounce.after(earlier, context)
 
 

@@ -35,6 +35,7 @@ class Arrival:
     # For photons: the chain's relative index of refraction, and whether it left a straight line.
     eta: mi.Float
     deflected: mi.Bool
+    roughly: mi.Bool  # whether a rough lobe was the first to deflect it
 
     @staticmethod
     def nowhere() -> Arrival:
@@ -45,6 +46,7 @@ class Arrival:
             bounces=mi.Int32(0),
             eta=mi.Float(1),
             deflected=mi.Bool(False),
+            roughly=mi.Bool(False),
         )
 
 
@@ -91,6 +93,7 @@ def specular_chain(
     throughput = mi.Spectrum(1)
     eta = mi.Float(1)  # relative index of refraction
     deflected = mi.Bool(False)  # whether the chain has left a straight line
+    roughly = mi.Bool(False)  # and that first at a rough lobe
     emission = mi.Spectrum(0)
     caustic = mi.Spectrum(0)  # the emission that photons carry instead
 
@@ -105,7 +108,7 @@ def specular_chain(
         hit = context.scene.ray_intersect_preliminary(bounce.ray, False)
         if dr.hint(observer is not None, mode="scalar"):
             assert observer is not None
-            segment = Arrival(bounce.ray, hit, bounce.medium, bounces, eta, deflected)
+            segment = Arrival(bounce.ray, hit, bounce.medium, bounces, eta, deflected, roughly)
             observer(segment, throughput, vertex_samples)
         hit, passed = sample_distance(context, bounce.medium, bounce.ray, hit, vertex_samples)
         si = interaction(context, bounce.ray, hit)
@@ -128,7 +131,7 @@ def specular_chain(
         total_importance += importance
         keep = keep_sample * total_importance < importance
         chain_eta = eta if has_photons else kept_arrival.eta  # a constant costs the loop nothing
-        arrival = Arrival(bounce.ray, hit, bounce.medium, bounces, chain_eta, deflected)
+        arrival = Arrival(bounce.ray, hit, bounce.medium, bounces, chain_eta, deflected, roughly)
         kept_query = dr.select(keep, query_at(context, si, keep), kept_query)
         kept_arrival = dr.select(keep, arrival, kept_arrival)
         kept_weight = dr.select(keep, throughput / importance, kept_weight)
@@ -137,7 +140,8 @@ def specular_chain(
         lobe_sample = vertex_samples.line(Dimension.LOBE)
         direction_sample = vertex_samples.square(Dimension.DIRECTION)
         bounce = specular_bounce(context, si, bounce, (lobe_sample, direction_sample), uncached)
-        deflected |= ~(bounce.null & context.features.transparent_shadows) & has_photons
+        roughly |= ~deflected & bounce.is_rough() & (has_photons and context.features.traced_glass)
+        deflected |= bounce.deflects(context) & has_photons
         throughput *= bounce.weight
         eta *= bounce.eta
         depth += 1

@@ -64,7 +64,7 @@ def _delta_lobe_sample(
     return chosen, count / LOBE_TRIES
 
 
-def _incident(
+def incident_radiance(
     context: SceneContext, solution: Solution, bounce: Bounce, samples: Samples, active: mi.Bool
 ) -> mi.Spectrum:
     def radiance() -> mi.Spectrum:
@@ -125,14 +125,14 @@ def differentiate(
         onward = scatterer.bounce(*sample, si.is_valid()).after(bounce, context)
         cached = solution.radiance(query, known)
         found = sampled & ~onward.delta
-        incident = _incident(context, solution, onward, vertex_samples, found)
+        incident = incident_radiance(context, solution, onward, vertex_samples, found)
         if dr.hint(with_delta, mode="scalar"):
             # Delta lobes get a ray of their own: they may be seldom sampled, and reflect a lamp.
             lobe, share = _delta_lobe_sample(
                 si, sample, vertex_samples.line(Dimension.ALPHA), sampled
             )
             specular = specular_bounce(context, si, bounce, (lobe, sample[1]), mi.Bool(False))
-            mirrored = share * _incident(
+            mirrored = share * incident_radiance(
                 context, solution, specular, vertex_samples.fork(0), share > 0
             )
         lit = smooth & (sampled | attached.lights | with_shadows | (known & traces_lights))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.options import Options
 from neural_radiosity.scenes.graph import Node
 from neural_radiosity.scenes.media import scatters
 from neural_radiosity.scenes.state import is_geometry
@@ -23,19 +24,51 @@ def is_being_optimised(graph: Node) -> bool:
         return any(attached(graph))
 
 
+def is_lamp_place(node: Node, name: str) -> bool:
+    """Whether a parameter places or aims a point-like lamp."""
+    is_delta = isinstance(node.object, mi.Emitter) and node.object.flags() & mi.EmitterFlags.Delta
+    return bool(is_delta) and is_geometry(node.object, name)
+
+
+def attached_lamp_places(graph: Node) -> list[tuple[Node, str]]:
+    return [each for each in attached(graph) if is_lamp_place(*each)]
+
+
+def attaches_more_than_lamp_places(node: Node) -> bool:
+    return not all(is_lamp_place(*each) for each in attached(node))
+
+
+def attaches_shapes(graph: Node) -> bool:
+    shapes = ((node, name) for node, name in attached(graph) if isinstance(node.object, mi.Shape))
+    return any(is_geometry(node.object, name) for node, name in shapes)
+
+
 def attaches_geometry(graph: Node) -> bool:
-    return any(is_geometry(node.object, name) for node, name in attached(graph))
+    return attaches_shapes(graph) or bool(attached_lamp_places(graph))
+
+
+def attaches_media(graph: Node) -> bool:
+    media = (node for node in graph.descendants() if isinstance(node.object, mi.Medium))
+    return any(any(attached(node)) for node in media)
 
 
 def involves_media(graph: Node) -> bool:
     """Whether a gradient must follow light through media."""
-    media = (node for node in graph.descendants() if isinstance(node.object, mi.Medium))
-    return scatters(graph) or any(any(attached(node)) for node in media)
+    return scatters(graph) or attaches_media(graph)
 
 
-def bypasses_cache(graph: Node, max_depth: int) -> bool:
-    """Whether the scene is being optimised, and one of Mitsuba's integrators takes its gradient."""
-    if not is_being_optimised(graph):
-        return False
+def needs_mitsuba(graph: Node, options: Options) -> bool:
+    """Whether one of Mitsuba's integrators must take the gradient, even where there is a cache.
+
+    The cache holds every bounce and shows the sky, and our adjoints do not scatter in media.
+    """
+    hides_lamps = options.hide_emitters and attaches_shapes(graph)
+    return options.max_depth >= 0 or hides_lamps or involves_media(graph)
+
+
+def bypasses_cache(graph: Node, options: Options) -> bool:
+    """Whether the scene is being optimised, and its gradient has no use for a cache."""
     with dr.resume_grad():
-        return max_depth >= 0 or attaches_geometry(graph) or involves_media(graph)
+        if not any(attached(graph)):
+            return False
+        return needs_mitsuba(graph, options) or not attaches_more_than_lamp_places(graph)

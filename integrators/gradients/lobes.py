@@ -15,8 +15,8 @@ from neural_radiosity.transport.surface import only_lobes
 # In a channel with a lower albedo, the cache's relative error is too large to divide by it.
 DARKEST_ALBEDO = 0.15
 BACKWARD = dr.ADFlag.Default | dr.ADFlag.AllowNoGrad
-# The parameters keep their tangents, for the next term of the derivative.
-FORWARD = dr.ADFlag.ClearEdges | dr.ADFlag.ClearInterior | dr.ADFlag.AllowNoGrad
+# The parameters keep their tangents for the next term, even those that are computed from others.
+FORWARD = dr.ADFlag.ClearEdges | dr.ADFlag.AllowNoGrad
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,9 @@ class AttachedObjects:
     masks: tuple[mi.BSDF, ...]  # those of them in which the opacity of a ``mask`` is attached
     blends: tuple[mi.BSDF, ...]  # those that are or hold a ``blendbsdf``
     lights: bool
+    lamp_places: bool  # of those that are point-like
+    shapes: bool
+    media: bool
 
     def is_known(self, si: mi.SurfaceInteraction3f, albedo: mi.Spectrum) -> mi.Bool:
         """Where the cache has the derivative, since the surface scatters as its albedo."""
@@ -37,6 +40,10 @@ class AttachedObjects:
 
     def is_empty(self) -> bool:
         return not (self.lambertian or self.other_materials or self.lights)
+
+    def changes_paths(self) -> bool:
+        """Whether more than lamps' power and the diffuse albedos that the cache knows."""
+        return bool(self.other_materials or self.lamp_places or self.shapes or self.media)
 
     def have_lobe(self, lobes: int) -> bool:
         return any(each.flags() & lobes for each in self.other_materials)

@@ -14,7 +14,16 @@ from neural_radiosity.scenes.graph import Node, objects_of, shape_nodes
 from neural_radiosity.transport.depth import bounces_allowed
 from neural_radiosity.transport.features import has_delta_emitter
 
-from .attachment import attached, attaches_geometry, involves_media
+from .attachment import (
+    attached,
+    attached_lamp_places,
+    attaches_geometry,
+    attaches_media,
+    attaches_more_than_lamp_places,
+    attaches_shapes,
+    is_lamp_place,
+    needs_mitsuba,
+)
 from .lobes import DARKEST_ALBEDO, AttachedObjects
 
 LAMBERTIAN = ("SmoothDiffuse", "TwoSidedBRDF")  # the classes of a purely diffuse material
@@ -34,7 +43,7 @@ def _refuse(what: str, remedy: str) -> None:
 
 def require_differentiable(graph: Node) -> None:
     for node, name in attached(graph):
-        if name in fixed_parameters(node.object):
+        if name in fixed_parameters(node.object) and not is_lamp_place(node, name):
             parameter = f"'{name}' of {node.object.id() or node.object.class_name()}"
             _refuse(f"{parameter}, and nor can Mitsuba", "Leave it out of the optimiser.")
     # A sample does not say which part of its probability is due to the mask.
@@ -56,21 +65,19 @@ def mitsuba_integrator(light: Light, options: Options) -> str | None:
     """The one of Mitsuba's integrators that must take the gradient, if ours cannot."""
     graph = light.snapshot.graph
     media = objects_of(graph, mi.Medium)
-    if attaches_geometry(graph):
-        if media:
-            _refuse(
-                "geometry in a scene with media, and nor can Mitsuba",
-                "Take the media out, or keep shapes and lamps in their places.",
-            )
+    if media and attaches_geometry(graph):
+        _refuse(
+            "geometry in a scene with media, and nor can Mitsuba",
+            "Take the media out, or keep shapes and lamps in their places.",
+        )
+    if not (light.solution.is_empty or needs_mitsuba(graph, options)):
+        return None
+    if attaches_shapes(graph):
         return "prb_projective"
-    if involves_media(graph):
-        return "prbvolpath"
-    if light.solution.is_empty or options.max_depth >= 0:  # the cache holds every bounce
-        # No path of prb reaches a point-like lamp behind a cut-out. Ours take a bounce for that.
-        passes = light.solution.features.transparent_shadows
-        passes &= bounces_allowed(options.max_depth) > 1
-        return "prbvolpath" if media or (passes and has_delta_emitter(graph.object)) else "prb"
-    return None
+    # No path of prb reaches a point-like lamp behind a cut-out. Ours take a bounce for that.
+    passes = light.solution.features.transparent_shadows
+    passes &= bounces_allowed(options.max_depth) > 1
+    return "prbvolpath" if media or (passes and has_delta_emitter(graph.object)) else "prb"
 
 
 def _may_be_dark(material: Node) -> bool:
@@ -116,5 +123,8 @@ def attached_objects(graph: Node) -> AttachedObjects:
         other_materials=tuple(each for each, lambertian in materials.items() if not lambertian),
         masks=tuple(n.object for n in nodes if n.object in materials and _may_vary_opacity(n)),
         blends=tuple(n.object for n in nodes if n.object in materials and _holds(n, "BlendBSDF")),
-        lights=any(node.has_python() or any(attached(node)) for node in lights),
+        lights=any(node.has_python() or attaches_more_than_lamp_places(node) for node in lights),
+        lamp_places=bool(attached_lamp_places(graph)),
+        shapes=attaches_shapes(graph),
+        media=attaches_media(graph),
     )
