@@ -14,7 +14,8 @@ from neural_radiosity.transport.surface import only_lobes
 
 # In a channel with a lower albedo, the cache's relative error is too large to divide by it.
 DARKEST_ALBEDO = 0.15
-BACKWARD = dr.ADFlag.Default | dr.ADFlag.AllowNoGrad
+# The next term needs the edges to what objects derive from their parameters, such as vertices.
+BACKWARD = dr.ADFlag.ClearVertices | dr.ADFlag.AllowNoGrad
 # The parameters keep their tangents for the next term, even those that are computed from others.
 FORWARD = dr.ADFlag.ClearEdges | dr.ADFlag.AllowNoGrad
 
