@@ -54,6 +54,11 @@ class Options:
             except NeuralRadiosityError as error:
                 raise NeuralRadiosityError(str(error).replace("'", prefix, 1)) from None
 
+    def mitsuba_integrator(self, kind: str) -> mi.Integrator:
+        """One of Mitsuba's, with the properties that it shares with ours."""
+        depths = {"max_depth": self.max_depth, "rr_depth": self.rr_depth}
+        return mi.load_dict({"type": kind, "hide_emitters": self.hide_emitters, **depths})
+
     def budget(self) -> dict[str, Any]:
         """The settings of a training run that were given."""
         limits = {"time": self.train_time, "steps": self.train_steps}

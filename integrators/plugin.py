@@ -24,7 +24,7 @@ from .camera.sample import sample_layers
 from .film.adaptive import Effort
 from .gradients.attachment import is_being_optimised
 from .gradients.differentiator import Differentiator
-from .gradients.parameters import warn_if_attached
+from .gradients.single_samples import sample_derivative
 from .options import Options, read_options
 from .provider import CacheProvider, Request
 from .renderer import (
@@ -180,9 +180,10 @@ def _plugin_class() -> type:
                     bounces,
                     mi.Bool(active),
                 )
+            radiance = layers.total()
             if not (self._is_wrapped and self._has_rendered):
-                warn_if_attached(light.snapshot.graph)
-            return layers.total(), layers.opaque, []
+                radiance += sample_derivative(light, self._options, sampler, ray, medium, active)
+            return radiance, layers.opaque, []
 
         def _request(self, sensor: mi.Sensor, spp: int) -> Request:
             spp = spp or sensor.sampler().sample_count()

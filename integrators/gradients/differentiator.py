@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -65,7 +66,7 @@ class Differentiator:
         elif kind is None and has_parameters:
             self.scene_terms.append(self._our_adjoint())
         elif kind and (has_parameters or not (by_differences or self.objects.lamp_places)):
-            self.scene_terms.append(self._theirs(kind))
+            self.scene_terms.append(options.mitsuba_integrator(kind))
         self.lamps = None
         if has_parameters or self.objects.lamp_places:
             bounces = dr.opaque(mi.Int32, bounces_allowed(options.max_depth))
@@ -74,21 +75,23 @@ class Differentiator:
     def forward(self, params: Any, seed: int | mi.UInt32, spp: int) -> mi.TensorXf:
         scene = self.light.snapshot.scene
         image = mi.TensorXf(0)
-        for term in self._terms(dr.ADMode.Forward, seed):
-            with dr.resume_grad():
-                derivative = term.render_forward(scene, params, self.sensor, seed, spp)
-                image += self._without_alpha(derivative) if term in self.scene_terms else derivative
-                dr.eval(image)
-            del term  # the next one's loops would reach the photons' graph, which Dr.Jit refuses
+        with closing(self._terms(dr.ADMode.Forward, seed)) as terms:
+            for term in terms:
+                with dr.resume_grad():
+                    part = term.render_forward(scene, params, self.sensor, seed, spp)
+                    image += self._without_alpha(part) if term in self.scene_terms else part
+                    dr.eval(image)
+                del term  # the next one's loops would reach its graph, which Dr.Jit refuses
         return image
 
     def backward(self, params: Any, adjoint: mi.TensorXf, seed: int | mi.UInt32, spp: int) -> None:
         scene = self.light.snapshot.scene
-        for term in self._terms(dr.ADMode.Backward, seed):
-            with dr.resume_grad():
-                term.render_backward(scene, params, adjoint, self.sensor, seed, spp)
+        with closing(self._terms(dr.ADMode.Backward, seed)) as terms:
+            for term in terms:
+                with dr.resume_grad():
+                    term.render_backward(scene, params, adjoint, self.sensor, seed, spp)
 
-    def _terms(self, mode: dr.ADMode, seed: int | mi.UInt32) -> Iterator[Any]:
+    def _terms(self, mode: dr.ADMode, seed: int | mi.UInt32) -> Generator[Any, None, None]:
         """Mitsuba's come last, since in forward mode they clear the parameters' tangents."""
         graph = self.light.snapshot.graph
         yield from self.camera_terms
@@ -146,11 +149,6 @@ class Differentiator:
             trace = partial(differentiate_rays, context, alpha)
             terms.append(tracing(trace, of_alpha=True, attached_rays=True))
         return terms
-
-    def _theirs(self, kind: str) -> Any:
-        options = self.options
-        depths = {"max_depth": options.max_depth, "rr_depth": options.rr_depth}
-        return mi.load_dict({"type": kind, "hide_emitters": options.hide_emitters, **depths})
 
     def _our_adjoint(self) -> Any:
         return tracing(partial(self._trace, self._adjoint_context()))

@@ -66,7 +66,7 @@ class DirectLight:
         self.si = context.surface(vertex.ray, vertex.hit, ~vertex.is_start)
         self.active = has_lobe(self.si, mi.BSDFFlags.Smooth)
         self.lamp, _ = self._sample(self.si)
-        share = dr.select(self.lamp.delta, 1, 0 if only_delta else self._mis_weight())
+        share = dr.select(self.lamp.delta, 1.0, 0.0 if only_delta else self._mis_weight())
         self.weight = vertex.weight * share
         self.active &= (self.lamp.pdf > 0) & (share > 0)
 
@@ -117,9 +117,9 @@ class DirectLight:
         """By a point-like lamp's place alone: all of the derivative, less that with it fixed."""
         passed = self._visibility(self.lamp.p)
         with dr.resume_grad():
+            derivative = propagate(passed * self._unshadowed(self.si), adjoint)
             with lamp_places_detached(graph):
-                fixed = self._unshadowed(self.si)
-            return propagate(passed * (self._unshadowed(self.si) - fixed), adjoint)
+                return derivative + propagate(-passed * self._unshadowed(self.si), adjoint)
 
     def differentiate_shadow(self, adjoint: mi.Spectrum | None) -> mi.Spectrum:
         """By the motion of the shadow ray, relative to what it grazes."""

@@ -6,7 +6,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from neural_radiosity.base.errors import NeuralRadiosityError, warn
+from neural_radiosity.base.errors import NeuralRadiosityError
 from neural_radiosity.base.internals import fixed_parameters
 from neural_radiosity.options import Options
 from neural_radiosity.provider import Light
@@ -27,14 +27,6 @@ from .attachment import (
 from .lobes import DARKEST_ALBEDO, AttachedObjects
 
 LAMBERTIAN = ("SmoothDiffuse", "TwoSidedBRDF")  # the classes of a purely diffuse material
-
-
-def warn_if_attached(graph: Node) -> None:
-    if any(attached(graph)):
-        warn(
-            "No gradient passes through the single samples that an integrator around "
-            "neural_radiosity takes. Give mi.render neural_radiosity itself."
-        )
 
 
 def _refuse(what: str, remedy: str) -> None:

@@ -29,6 +29,7 @@ from .vertices import Vertex
 
 SHIFT = 0.004  # to either side, in radii of the scene
 TURN = 0.004  # radians
+LEAST_CREASE_SINE = 0.1  # flatter creases have no well-defined place
 LEAD = 4  # a shifted ray starts this many shifts ahead, or it could start below its surface
 
 
@@ -60,6 +61,26 @@ def random_axis(direction: mi.Vector3f, sample: mi.Float) -> mi.Vector3f:
     """A unit vector across ``direction``. A difference along it counts for both such axes."""
     sine, cosine = dr.sincos(dr.pi * sample)
     return mi.Frame3f(direction).to_world(mi.Vector3f(cosine, sine, 0))
+
+
+def _edge_between(context: SceneContext, rays: list[mi.Ray3f], active: mi.Bool) -> mi.Point3f:
+    """A point with the derivative of whatever lies between the hits of two parallel rays.
+
+    That is the nearer surface, or else the crease in which two shapes meet.
+    """
+    first, second = (carried_surface(context, ray, active) for ray in rays)
+    with dr.suspend_grad():
+        normals = [dr.mulsign(si.n, -dr.dot(si.n, rays[0].d)) for si in (first, second)]
+        crease = dr.cross(*normals)
+        apart = second.p - first.p
+        meet = (dr.dot(apart, normals[0]) > 0) & (dr.dot(apart, normals[1]) < 0)
+        meet &= first.is_valid() & second.is_valid() & (first.shape != second.shape)
+        meet &= dr.norm(crease) > LEAST_CREASE_SINE
+        crease = (crease / dr.squared_norm(crease)) & meet
+    in_both_planes = dr.dot(first.p, normals[0]) * dr.cross(normals[1], crease)
+    in_both_planes += dr.dot(second.p, normals[1]) * dr.cross(crease, normals[0])
+    nearer = dr.select(first.t < second.t, first.p, second.p)
+    return dr.select(meet, mi.Point3f(in_both_planes), nearer)
 
 
 @dataclass
@@ -135,11 +156,9 @@ class Perturbations:
         shift = SHIFT * self.radius
         origin = ray(dr.minimum(scene.ray_intersect_preliminary(ray).t / 2, LEAD * shift))
         sides = [self._along(origin + sign * shift * axis, ray.d) for sign in (1, -1)]
-        first, second = (scene.ray_intersect_preliminary(side.ray).t for side in sides)
-        nearer = dr.select(first < second, sides[0].ray, sides[1].ray)
         with dr.resume_grad():
             source = dr.select(self.vertex.is_start, self.start.o, si.p)
-            target = carried_surface(self.context, nearer, self.active).p
+            target = _edge_between(self.context, [side.ray for side in sides], self.active)
             motion = dr.dot(source - target, axis)
         yield Perturbation(sides[0], self.throughput / shift, motion)
         yield Perturbation(sides[1], -self.throughput / shift, motion)

@@ -75,7 +75,7 @@ def _camera_bounce(
     context: SceneContext,
     si: mi.SurfaceInteraction3f,
     earlier: Bounce,
-    sample: tuple,
+    sample: tuple[mi.Float, mi.Point2f],
     samples: Samples,
 ) -> tuple[Bounce, mi.Float]:
     """Off the lobes that a specular chain follows, or off the others, by their weights.

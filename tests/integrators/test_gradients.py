@@ -2,6 +2,7 @@
 
 import gc
 import warnings
+from types import SimpleNamespace
 
 import drjit as dr
 import mitsuba as mi
@@ -23,7 +24,7 @@ from helpers import (
     under_a_sheet,
 )
 
-from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
+from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.gradients.parameters import mitsuba_integrator
 from neural_radiosity.options import Options
 from neural_radiosity.provider import Light
@@ -169,9 +170,9 @@ def test_places_and_bounded_depths_have_the_gradient_of_mitsuba(key, kind, depth
 
 
 @pytest.mark.parametrize("key", ["ball.to_world", "lamp.to_world"])
-def test_places_are_handed_to_the_projective_integrator(room_scene, key):
+def test_without_a_cache_places_are_handed_to_the_projective_integrator(room_scene, key):
     attach(room_scene, [key])
-    light = Light(SceneSnapshot(room_scene), None, None)
+    light = Light(SceneSnapshot(room_scene), None, SimpleNamespace(is_empty=True))
     assert mitsuba_integrator(light, Options()) == "prb_projective"
 
 
@@ -282,11 +283,15 @@ def test_a_blend_with_a_mirror_within_a_mask():
     assert "Optimise them in turns" in str(refusal.getrepr())
 
 
-def test_a_wrapper_that_would_get_no_gradient_is_told(room_scene, room_cache):
-    attach(room_scene, ["wall.bsdf.reflectance.value"])
+@pytest.mark.filterwarnings("error")
+def test_gradients_pass_moment(room_scene, room_cache):
+    key = "wall.bsdf.reflectance.value"
     wrapper = mi.load_dict({"type": "moment", "inner": NeuralRadiosityIntegrator(room_cache)})
-    with pytest.warns(NeuralRadiosityWarning, match="No gradient passes"):
-        wrapper.render(room_scene, spp=1)
+    parameters, (leaf,) = attach(room_scene, [key])
+    image = mi.render(room_scene, parameters, integrator=wrapper, spp=64)
+    dr.backward(dr.mean(image[:, :, :3] * WEIGHTS, axis=None))
+    (expected,) = backward(room_scene, prb(), [key], 64)
+    assert np.ravel(dr.grad(leaf)) == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.trains
