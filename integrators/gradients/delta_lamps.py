@@ -72,7 +72,7 @@ class DeltaLamps:
         vertex = self._vertex(ray, samples)
         bounces_left = self.bounces - vertex.bounces
         direct = DirectLight(self.light.context, vertex, samples.fork(1), bounces_left, True)
-        derivative = direct.differentiate_shadow(adjoint)
+        derivative = direct.differentiate_shadow(self.light.solution.bounds.radius, adjoint)
         if self.attached.lamp_places:
             derivative += direct.differentiate_place(self.light.snapshot.graph, adjoint)
         return derivative

@@ -23,11 +23,9 @@ from neural_radiosity.transport.surface import has_lobe
 
 from .attachment import attached_lamp_places
 from .lobes import AttachedObjects, propagate
-from .perturbations import carried_surface, random_axis
+from .perturbations import SHIFT, carried_surface, random_axis
 from .transmittance import differentiate_passage
 from .vertices import Vertex
-
-TURN = 0.01  # radians to either side of a shadow ray
 
 
 @contextlib.contextmanager
@@ -46,6 +44,12 @@ def lamp_places_detached(graph: Node) -> Iterator[None]:
         with dr.resume_grad():
             for parameters, name, original in originals:
                 parameters.update({name: original})
+
+
+def _within_plane(step: mi.Vector3f, direction: mi.Vector3f, normal: mi.Normal3f) -> mi.Vector3f:
+    """``step``, projected along ``direction``, so that a ray's end stays clear of its surface."""
+    slant = dr.dot(step, normal) / dr.dot(direction, normal)
+    return step - direction * (slant & dr.isfinite(slant))
 
 
 class DirectLight:
@@ -90,16 +94,16 @@ class DirectLight:
         value = si.bsdf().eval(mi.BSDFContext(), si, si.to_local(lamp.d), self.active)
         return self.weight * light * value
 
-    def _visibility(self, target: mi.Point3f) -> mi.Spectrum:
+    def _visibility(self, start: mi.SurfaceInteraction3f, target: mi.Point3f) -> mi.Spectrum:
         key = self.samples.lane_key()
         return visibility(
-            self.context, self.si, self.vertex.medium, target, key, self.active, self.bounces_left
+            self.context, start, self.vertex.medium, target, key, self.active, self.bounces_left
         )
 
     def differentiate(self, attached: AttachedObjects, adjoint: mi.Spectrum | None) -> mi.Spectrum:
         """By all parameters, but without the edges of shadows."""
         context = self.context
-        passed = self._visibility(self.lamp.p)
+        passed = self._visibility(self.si, self.lamp.p)
         dr.eval(passed)
         with dr.resume_grad():
             light = passed * self._unshadowed(
@@ -115,30 +119,35 @@ class DirectLight:
 
     def differentiate_place(self, graph: Node, adjoint: mi.Spectrum | None) -> mi.Spectrum:
         """By a point-like lamp's place alone: all of the derivative, less that with it fixed."""
-        passed = self._visibility(self.lamp.p)
+        passed = self._visibility(self.si, self.lamp.p)
         with dr.resume_grad():
             derivative = propagate(passed * self._unshadowed(self.si), adjoint)
             with lamp_places_detached(graph):
                 return derivative + propagate(-passed * self._unshadowed(self.si), adjoint)
 
-    def differentiate_shadow(self, adjoint: mi.Spectrum | None) -> mi.Spectrum:
+    def differentiate_shadow(self, radius: mi.Float, adjoint: mi.Spectrum | None) -> mi.Spectrum:
         """By the motion of the shadow ray, relative to what it grazes."""
         context = self.context
         lamp = self.lamp
         axis = random_axis(lamp.d, self.samples.line(Dimension.ALPHA))
-        # Within the lamp's tangent plane, or the lamp itself would be in the way.
-        slant = dr.dot(axis, lamp.n) / dr.dot(lamp.d, lamp.n)
-        step = TURN * lamp.dist * (axis - lamp.d * (slant & dr.isfinite(slant)))
-        targets = [lamp.p + step, lamp.p - step]
-        slope = (self._visibility(targets[0]) - self._visibility(targets[1])) / TURN
-        slope *= self._unshadowed(self.si)
-        rays = [self.si.spawn_ray_to(target) for target in targets]
+        shift = SHIFT * radius
+        passed = []
+        rays = []
+        for step in (shift * axis, -shift * axis):
+            start = mi.SurfaceInteraction3f(self.si)
+            start.p += _within_plane(step, lamp.d, start.n)
+            target = lamp.p + _within_plane(step, lamp.d, lamp.n)
+            passed.append(self._visibility(start, target))
+            rays.append(start.spawn_ray_to(target))
+        slope = self._unshadowed(self.si) * (passed[0] - passed[1]) / shift
         first, second = (context.scene.ray_intersect_preliminary(ray).t for ray in rays)
         blocked = dr.select(first < second, *rays)
         dr.eval(slope, blocked)
         active = dr.any(slope != 0)
         with dr.resume_grad():
             carried = carried_surface(context, self.vertex.ray, active)
-            to_lamp = self._sample(carried)[0].d
-            to_blocker = dr.normalize(carried_surface(context, blocked, active).p - carried.p)
-            return propagate(slope * (dr.dot(to_lamp - to_blocker, axis) & active), adjoint)
+            blocker = carried_surface(context, blocked, active).p
+            on_ray = (
+                carried.p + dr.detach(dr.norm(blocker - carried.p)) * self._sample(carried)[0].d
+            )
+            return propagate(slope * (dr.dot(on_ray - blocker, axis) & active), adjoint)

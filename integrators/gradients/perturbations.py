@@ -27,8 +27,8 @@ from neural_radiosity.transport.surface import only_lobes
 from .lobes import AttachedObjects, delta_weight, relative
 from .vertices import Vertex
 
-SHIFT = 0.004  # to either side, in radii of the scene
-TURN = 0.004  # radians
+SHIFT = 0.008  # to either side, in radii of the scene
+TURN = 0.008  # radians
 LEAST_CREASE_SINE = 0.1  # flatter creases have no well-defined place
 LEAD = 4  # a shifted ray starts this many shifts ahead, or it could start below its surface
 

@@ -33,10 +33,10 @@ def differentiate_shapes(
     vertex = camera_vertex(context, ray, vacuum(), samples.fork(0), bounces)
     direct = DirectLight(context, vertex, samples.fork(1), bounces, only_delta=False)
     derivative = direct.differentiate(attached, adjoint)
-    derivative += direct.differentiate_shadow(adjoint)
+    radius = solution.bounds.radius
+    derivative += direct.differentiate_shadow(radius, adjoint)
 
     light = mi.Spectrum(0)
-    radius = solution.bounds.radius
     for each in Perturbations(context, attached, vertex, ray, samples.fork(2), radius):
         arguments = materialised((each.bounce, samples.fork(3), each.is_active()))
         incident = context.frozen(incident_radiance)(solution, *arguments)
