@@ -19,6 +19,7 @@ from neural_radiosity.cli.measure import render
 
 SIZE = (128, 72)
 START = (0.03, -0.02, 0.04, 0.06, -0.04)  # a shift over the distance in view, and two angles
+OBJECT_START = (0.02, 0.01, 0.02)  # upwards, since an object that sinks into a table is lost
 MARKS = (1 / 3, 2 / 3, 1.0)  # of the time
 RATE = 0.006
 Mover = Callable[[Any], Any]  # applies the unknowns, and returns the parameters that they reach
@@ -29,9 +30,10 @@ def camera_mover(sensor: mi.Sensor, distance: float) -> Mover:
     true_pose = mi.Transform4f(params["to_world"])
 
     def move(x: Any) -> Any:
-        pose = true_pose.translate(distance * mi.Vector3f(x[0], x[1], x[2]))
+        # It turns about what it sees. Turns about itself would look much like shifts.
+        pose = true_pose.translate(distance * mi.Vector3f(x[0], x[1], x[2] + 1))
         pose = pose.rotate([0, 1, 0], dr.rad2deg(x[3])).rotate([1, 0, 0], dr.rad2deg(x[4]))
-        params.update({"to_world": pose})
+        params.update({"to_world": pose.translate([0, 0, -distance])})
         return params
 
     return move
@@ -40,7 +42,7 @@ def camera_mover(sensor: mi.Sensor, distance: float) -> Mover:
 def object_mover(scene: mi.Scene, si: mi.SurfaceInteraction3f, distance: float) -> Mover:
     """Moves the mesh that fills most of the view, among those that are small beside the room."""
     small = [x for x in scene.shapes() if x.is_mesh() and not x.is_emitter()]
-    small = [x for x in small if dr.norm(x.bbox().extents()) < distance / 2]
+    small = [x for x in small if dr.norm(x.bbox().extents()) < distance / 6]
     shape = max(small, key=lambda x: np.mean(np.array(si.shape == mi.ShapePtr(x))))
     shape.set_id("moved")  # it may have none
     params = mi.traverse(scene)
@@ -96,7 +98,7 @@ def rows_of(args: argparse.Namespace, name: str, path: Path) -> list[list]:
     photo = mi.TensorXf(render(scene, tracer, args.photo_spp, 0, sensor))
     tasks = {
         "camera": (camera_mover(sensor, distance), START),
-        "object": (object_mover(scene, si, distance), START[:3]),
+        "object": (object_mover(scene, si, distance), OBJECT_START),
     }
     rows = []
     for task in args.tasks:
