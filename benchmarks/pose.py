@@ -17,11 +17,13 @@ from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.animation.camera_path import sensor_pose
 from neural_radiosity.cli.measure import render
 
+TASKS = ("camera", "object")
 SIZE = (128, 72)
 START = (0.03, -0.02, 0.04, 0.06, -0.04)  # a shift over the distance in view, and two angles
-OBJECT_START = (0.02, 0.01, 0.02)  # upwards, since an object that sinks into a table is lost
+OBJECT_START = (0.02, 0.01, 0.02)  # a shift over five diagonals; upwards, clear of a table
 MARKS = (1 / 3, 2 / 3, 1.0)  # of the time
 RATE = 0.006
+FOLLOW_STEPS = 8
 Mover = Callable[[Any], Any]  # applies the unknowns, and returns the parameters that they reach
 
 
@@ -39,18 +41,32 @@ def camera_mover(sensor: mi.Sensor, distance: float) -> Mover:
     return move
 
 
-def object_mover(scene: mi.Scene, si: mi.SurfaceInteraction3f, distance: float) -> Mover:
-    """Moves the mesh that fills most of the view, among those that are small beside the room."""
+def small_object(scene: mi.Scene, si: mi.SurfaceInteraction3f, distance: float) -> mi.Shape:
+    """The mesh that fills most of the view, among those that are small beside the room."""
     small = [x for x in scene.shapes() if x.is_mesh() and not x.is_emitter()]
     small = [x for x in small if dr.norm(x.bbox().extents()) < distance / 6]
-    shape = max(small, key=lambda x: np.mean(np.array(si.shape == mi.ShapePtr(x))))
+    return max(small, key=lambda x: np.mean(np.array(si.shape == mi.ShapePtr(x))))
+
+
+def close_up(sensor: mi.Sensor, shape: mi.Shape) -> mi.Sensor:
+    """From the same place, and twice as wide as the shape."""
+    eye = sensor_pose(sensor).position.tolist()
+    box = shape.bbox()
+    fov = np.degrees(2 * dr.norm(box.extents()) / dr.norm(box.center() - eye))
+    view = mi.ScalarTransform4f().look_at(eye, box.center(), [0, 1, 0])
+    close = {"type": "perspective", "fov": float(fov), "to_world": view, "film": sensor.film()}
+    return mi.load_dict(close)
+
+
+def object_mover(scene: mi.Scene, shape: mi.Shape) -> Mover:
+    size = 5 * dr.norm(shape.bbox().extents())
     shape.set_id("moved")  # it may have none
     params = mi.traverse(scene)
     key = "moved.vertex_positions"
     true_places = dr.unravel(mi.Point3f, params[key])
 
     def move(x: Any) -> Any:
-        params.update({key: dr.ravel(true_places + distance * mi.Vector3f(x[0], x[1], x[2]))})
+        params.update({key: dr.ravel(true_places + size * mi.Vector3f(x[0], x[1], x[2]))})
         return params
 
     return move
@@ -94,21 +110,23 @@ def rows_of(args: argparse.Namespace, name: str, path: Path) -> list[list]:
     square = mi.Point2f(np.random.default_rng(0).random((2, 4096), np.float32))
     si = scene.ray_intersect(sensor.sample_ray(0.0, 0.5, square, mi.Point2f(0.5))[0])
     distance = float(np.median(np.array(si.t)))
-    tracer = NeuralRadiosityIntegrator(mode="unbiased", train_steps=400)
-    photo = mi.TensorXf(render(scene, tracer, args.photo_spp, 0, sensor))
+    shape = small_object(scene, si, distance)
     tasks = {
-        "camera": (camera_mover(sensor, distance), START),
-        "object": (object_mover(scene, si, distance), OBJECT_START),
+        "camera": (sensor, camera_mover(sensor, distance), START),
+        "object": (close_up(sensor, shape), object_mover(scene, shape), OBJECT_START),
     }
+    tracer = NeuralRadiosityIntegrator(train_steps=400)
     rows = []
     for task in args.tasks:
-        ours = NeuralRadiosityIntegrator(train_steps=args.first_steps)
-        theirs = mi.load_dict({"type": "prb_projective", "max_depth": 32})
-        runs = [("ours", ours, 4)]
-        if task == "object":  # prb_projective has no derivative by the camera
+        view, move, start = tasks[task]
+        photo = mi.TensorXf(render(scene, tracer, args.photo_spp, 0, view))
+        ours = NeuralRadiosityIntegrator(train_steps=args.first_steps, follow_steps=FOLLOW_STEPS)
+        runs = [("ours", ours, 4 if task == "camera" else 16)]
+        if task == "object" and args.spp:  # prb_projective has no derivative by the camera
+            theirs = mi.load_dict({"type": "prb_projective", "max_depth": 32})
             runs.append(("prb_projective", theirs, args.spp))
         for label, integrator, spp in runs:
-            errors = recover(scene, sensor, *tasks[task], photo, integrator, spp, args.time)
+            errors = recover(scene, view, move, start, photo, integrator, spp, args.time)
             rows.append([name, task, label, *errors])
             print(rows[-1], flush=True)
     return rows
@@ -117,9 +135,9 @@ def rows_of(args: argparse.Namespace, name: str, path: Path) -> list[list]:
 def main() -> None:
     options = parser(__doc__, "pose")
     options.add_argument("--time", type=float, default=45, help="with our first training")
-    options.add_argument("--tasks", nargs="+", choices=("camera", "object"), default=["camera"])
+    options.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     options.add_argument("--first-steps", type=int, default=200, help="of our first training")
-    options.add_argument("--spp", type=int, default=16, help="of prb_projective")
+    options.add_argument("--spp", type=int, default=16, help="of prb_projective; 0 leaves it out")
     options.add_argument("--photo-spp", type=int, default=1024)
     args = options.parse_args()
     mi.set_variant(args.variant)

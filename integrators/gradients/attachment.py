@@ -38,13 +38,13 @@ def attaches_more_than_lamp_places(node: Node) -> bool:
     return not all(is_lamp_place(*each) for each in attached(node))
 
 
-def attaches_shapes(graph: Node) -> bool:
-    shapes = ((node, name) for node, name in attached(graph) if isinstance(node.object, mi.Shape))
-    return any(is_geometry(node.object, name) for node, name in shapes)
+def attached_shapes(graph: Node) -> tuple[mi.Shape, ...]:
+    found = (node.object for node, name in attached(graph) if is_geometry(node.object, name))
+    return tuple(each for each in dict.fromkeys(found) if isinstance(each, mi.Shape))
 
 
 def attaches_geometry(graph: Node) -> bool:
-    return attaches_shapes(graph) or bool(attached_lamp_places(graph))
+    return bool(attached_shapes(graph) or attached_lamp_places(graph))
 
 
 def attaches_media(graph: Node) -> bool:
@@ -62,7 +62,7 @@ def needs_mitsuba(graph: Node, options: Options) -> bool:
 
     The cache holds every bounce and shows the sky, and our adjoints do not scatter in media.
     """
-    hides_lamps = options.hide_emitters and attaches_shapes(graph)
+    hides_lamps = options.hide_emitters and bool(attached_shapes(graph))
     return options.max_depth >= 0 or hides_lamps or involves_media(graph)
 
 

@@ -20,7 +20,7 @@ from neural_radiosity.transport.samples import Samples
 from .caustics import CausticDerivative
 from .direct_light import DirectLight
 from .lobes import AttachedObjects, propagate
-from .perturbations import Perturbations
+from .perturbations import Perturbations, shift_for
 from .photons import Photons
 from .tracing import tracing
 from .vertices import Vertex, camera_vertex
@@ -72,7 +72,8 @@ class DeltaLamps:
         vertex = self._vertex(ray, samples)
         bounces_left = self.bounces - vertex.bounces
         direct = DirectLight(self.light.context, vertex, samples.fork(1), bounces_left, True)
-        derivative = direct.differentiate_shadow(self.light.solution.bounds.radius, adjoint)
+        shift = shift_for(self.attached, self.light.solution.bounds)
+        derivative = direct.differentiate_shadow(shift, adjoint)
         if self.attached.lamp_places:
             derivative += direct.differentiate_place(self.light.snapshot.graph, adjoint)
         return derivative
@@ -91,8 +92,8 @@ class DeltaLamps:
         if self.beside_cache or not attached.changes_paths():
             return derivative
         vertex = self._vertex(ray, samples)
-        radius = self.light.solution.bounds.radius
-        rays = Perturbations(self.light.context, attached, vertex, ray, samples.fork(1), radius)
+        bounds = self.light.solution.bounds
+        rays = Perturbations(self.light.context, attached, vertex, ray, samples.fork(1), bounds)
         light = caustics.read_perturbed(rays, samples.fork(2), self.bounces - vertex.bounces)
         with dr.resume_grad():
             return derivative + propagate(light, adjoint)

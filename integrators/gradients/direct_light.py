@@ -23,7 +23,7 @@ from neural_radiosity.transport.surface import has_lobe
 
 from .attachment import attached_lamp_places
 from .lobes import AttachedObjects, propagate
-from .perturbations import SHIFT, carried_surface, random_axis
+from .perturbations import carried_surface, random_axis
 from .transmittance import differentiate_passage
 from .vertices import Vertex
 
@@ -125,12 +125,11 @@ class DirectLight:
             with lamp_places_detached(graph):
                 return derivative + propagate(-passed * self._unshadowed(self.si), adjoint)
 
-    def differentiate_shadow(self, radius: mi.Float, adjoint: mi.Spectrum | None) -> mi.Spectrum:
+    def differentiate_shadow(self, shift: mi.Float, adjoint: mi.Spectrum | None) -> mi.Spectrum:
         """By the motion of the shadow ray, relative to what it grazes."""
         context = self.context
         lamp = self.lamp
         axis = random_axis(lamp.d, self.samples.line(Dimension.ALPHA))
-        shift = SHIFT * radius
         passed = []
         rays = []
         for step in (shift * axis, -shift * axis):

@@ -31,7 +31,7 @@ class AttachedObjects:
     blends: tuple[mi.BSDF, ...]  # those that are or hold a ``blendbsdf``
     lights: bool
     lamp_places: bool  # of those that are point-like
-    shapes: bool
+    shapes: tuple[mi.Shape, ...]
     media: bool
 
     def is_known(self, si: mi.SurfaceInteraction3f, albedo: mi.Spectrum) -> mi.Bool:

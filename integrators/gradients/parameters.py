@@ -17,10 +17,10 @@ from neural_radiosity.transport.features import has_delta_emitter
 from .attachment import (
     attached,
     attached_lamp_places,
+    attached_shapes,
     attaches_geometry,
     attaches_media,
     attaches_more_than_lamp_places,
-    attaches_shapes,
     is_lamp_place,
     needs_mitsuba,
 )
@@ -64,7 +64,7 @@ def mitsuba_integrator(light: Light, options: Options) -> str | None:
         )
     if not (light.solution.is_empty or needs_mitsuba(graph, options)):
         return None
-    if attaches_shapes(graph):
+    if attached_shapes(graph):
         return "prb_projective"
     # No path of prb reaches a point-like lamp behind a cut-out. Ours take a bounce for that.
     passes = light.solution.features.transparent_shadows
@@ -117,6 +117,6 @@ def attached_objects(graph: Node) -> AttachedObjects:
         blends=tuple(n.object for n in nodes if n.object in materials and _holds(n, "BlendBSDF")),
         lights=any(node.has_python() or attaches_more_than_lamp_places(node) for node in lights),
         lamp_places=bool(attached_lamp_places(graph)),
-        shapes=attaches_shapes(graph),
+        shapes=attached_shapes(graph),
         media=attaches_media(graph),
     )

@@ -14,10 +14,13 @@ from dataclasses import dataclass, replace
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 
 from neural_radiosity.base.arrays import finite_part
+from neural_radiosity.scenes.extent import shape_boxes
 from neural_radiosity.transport.bounce import Bounce
 from neural_radiosity.transport.context import SceneContext
+from neural_radiosity.transport.fields import GridBounds
 from neural_radiosity.transport.media.collisions import in_medium, interaction, transmittance
 from neural_radiosity.transport.media.phase import phase_value
 from neural_radiosity.transport.media.tracking import coefficients
@@ -27,7 +30,10 @@ from neural_radiosity.transport.surface import only_lobes
 from .lobes import AttachedObjects, delta_weight, relative
 from .vertices import Vertex
 
-SHIFT = 0.008  # to either side, in radii of the scene
+# A ray is shifted to either side by at most these shares of the scene's radius, and of the diagonal
+# of any shape that moves. A smaller shift blurs less, and is noisier.
+SCENE_SHIFT = 0.008
+SHAPE_SHIFT = 0.04
 TURN = 0.008  # radians
 LEAST_CREASE_SINE = 0.1  # flatter creases have no well-defined place
 LEAD = 4  # a shifted ray starts this many shifts ahead, or it could start below its surface
@@ -47,6 +53,12 @@ class Perturbation:
         factor = finite_part(self.weight * collected)
         with dr.resume_grad():
             return factor * (self.change - dr.detach(self.change))
+
+
+def shift_for(attached: AttachedObjects, bounds: GridBounds) -> mi.Float:
+    diagonals = (np.linalg.norm(high - low) for low, high in shape_boxes(list(attached.shapes)))
+    limits = [SCENE_SHIFT * bounds.radius[0], *(SHAPE_SHIFT * each for each in diagonals if each)]
+    return dr.opaque(mi.Float, float(min(limits)))
 
 
 def carried_surface(
@@ -92,7 +104,7 @@ class Perturbations:
     vertex: Vertex
     start: mi.Ray3f  # the path's first ray, which a lamp's place may be attached to
     samples: Samples
-    radius: mi.Float  # of the scene
+    bounds: GridBounds
 
     def __post_init__(self) -> None:
         vertex = self.vertex
@@ -142,7 +154,7 @@ class Perturbations:
         context = self.context
         ray = self.vertex.onward.ray
         medium = self.vertex.onward.medium
-        length = dr.minimum(context.scene.ray_intersect_preliminary(ray).t, 4 * self.radius)
+        length = dr.minimum(context.scene.ray_intersect_preliminary(ray).t, 4 * self.bounds.radius)
         t = length * self.samples.line(Dimension.DISTANCE)
         passed = transmittance(context, medium, ray, t, self.samples.lane_key())
         with dr.resume_grad():
@@ -153,7 +165,7 @@ class Perturbations:
         """The motion of the ray's origin, relative to the surface that it hits or just misses."""
         scene = self.context.scene
         ray = self.vertex.onward.ray
-        shift = SHIFT * self.radius
+        shift = shift_for(self.attached, self.bounds)
         origin = ray(dr.minimum(scene.ray_intersect_preliminary(ray).t / 2, LEAD * shift))
         sides = [self._along(origin + sign * shift * axis, ray.d) for sign in (1, -1)]
         with dr.resume_grad():

@@ -85,7 +85,7 @@ class Photons:
     ) -> None:
         self.context = context
         self.attached = attached
-        self.radius = solution.bounds.radius
+        self.bounds = solution.bounds
         self.after_rough_glass = after_rough_glass
         batch = _aimed_batch(context, solution)
         self.samples = batch.samples(seed)
@@ -122,7 +122,7 @@ class Photons:
         vertex.weight *= dr.detach(self.power)
         deflected, roughly = vertex.deflection(context)
         perturbations = Perturbations(
-            context, attached, vertex, self.start.ray, self.samples.fork(2), self.radius
+            context, attached, vertex, self.start.ray, self.samples.fork(2), self.bounds
         )
         for each in perturbations:
             incident = self._chain(each.bounce, self.samples.fork(3), each.is_active())

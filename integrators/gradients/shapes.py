@@ -16,7 +16,7 @@ from neural_radiosity.transport.solution import Solution
 from .adjoint import incident_radiance
 from .direct_light import DirectLight
 from .lobes import AttachedObjects, propagate
-from .perturbations import Perturbations
+from .perturbations import Perturbations, shift_for
 from .vertices import camera_vertex
 
 
@@ -33,11 +33,10 @@ def differentiate_shapes(
     vertex = camera_vertex(context, ray, vacuum(), samples.fork(0), bounces)
     direct = DirectLight(context, vertex, samples.fork(1), bounces, only_delta=False)
     derivative = direct.differentiate(attached, adjoint)
-    radius = solution.bounds.radius
-    derivative += direct.differentiate_shadow(radius, adjoint)
+    derivative += direct.differentiate_shadow(shift_for(attached, solution.bounds), adjoint)
 
     light = mi.Spectrum(0)
-    for each in Perturbations(context, attached, vertex, ray, samples.fork(2), radius):
+    for each in Perturbations(context, attached, vertex, ray, samples.fork(2), solution.bounds):
         arguments = materialised((each.bounce, samples.fork(3), each.is_active()))
         incident = context.frozen(incident_radiance)(solution, *arguments)
         with dr.resume_grad():
