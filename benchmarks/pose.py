@@ -83,7 +83,9 @@ def recover(
     seconds: float,
 ) -> list[float]:
     """The unknowns' error over that at the start, at each mark, and the number of steps."""
-    opt = mi.ad.Adam(lr=RATE, params={str(i): mi.Float(x) for i, x in enumerate(start)})
+    # Short memories, since there are few steps, and the first gradients are far the largest.
+    unknowns = {str(i): mi.Float(x) for i, x in enumerate(start)}
+    opt = mi.ad.Adam(lr=RATE, params=unknowns, beta_1=0.5, beta_2=0.9)
     darkness = 0.2 * float(np.median(photo))
     began = perf_counter()
     errors: list[float] = []
@@ -91,8 +93,8 @@ def recover(
     while len(errors) < len(MARKS):
         params = move([opt[str(i)] for i in range(len(start))])
         image = mi.render(scene, params, sensor, integrator, seed=step, spp=spp)
-        # Linear in the picture, so that its noise does not bias the gradient.
-        dr.backward(dr.mean(dr.square((image - photo) / (photo + darkness)), axis=None))
+        # The logarithm keeps windows from outweighing the room.
+        dr.backward(dr.mean(dr.square(dr.log((image + darkness) / (photo + darkness))), axis=None))
         spent = (perf_counter() - began) / seconds
         opt.set_learning_rate(RATE * max(1 - spent, 0.01) ** 2)
         opt.step()
@@ -121,7 +123,7 @@ def rows_of(args: argparse.Namespace, name: str, path: Path) -> list[list]:
         view, move, start = tasks[task]
         photo = mi.TensorXf(render(scene, tracer, args.photo_spp, 0, view))
         ours = NeuralRadiosityIntegrator(train_steps=args.first_steps, follow_steps=FOLLOW_STEPS)
-        runs = [("ours", ours, 4 if task == "camera" else 16)]
+        runs = [("ours", ours, 4 if task == "camera" else 8)]
         if task == "object" and args.spp:  # prb_projective has no derivative by the camera
             theirs = mi.load_dict({"type": "prb_projective", "max_depth": 32})
             runs.append(("prb_projective", theirs, args.spp))
@@ -134,7 +136,7 @@ def rows_of(args: argparse.Namespace, name: str, path: Path) -> list[list]:
 
 def main() -> None:
     options = parser(__doc__, "pose")
-    options.add_argument("--time", type=float, default=45, help="with our first training")
+    options.add_argument("--time", type=float, default=60, help="with our first training")
     options.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     options.add_argument("--first-steps", type=int, default=200, help="of our first training")
     options.add_argument("--spp", type=int, default=16, help="of prb_projective; 0 leaves it out")
