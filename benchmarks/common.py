@@ -24,10 +24,13 @@ from neural_radiosity.base.internals import llvm_major_version
 from neural_radiosity.cli.experiment import kept, view_checksum
 from neural_radiosity.cli.measure import reference_halves, render
 from neural_radiosity.scenes.loading import load_scene
+from neural_radiosity.train.metrics import EPSILON
 
 DEFAULT_SIZE = (160, 90)
 FRAME_SIZE = (1280, 720)
 REFERENCE_SPP = 8192
+# With a few thousand pixels, a lamp's edge or a firefly would otherwise decide the mean.
+TRIM = 0.002
 SAMPLERS = ("independent", "multijitter", "ldsampler")
 # A child inherits its parent's peak memory, so a small process stands in between.
 LAUNCHER = """import resource, subprocess, sys
@@ -153,6 +156,18 @@ def race(
             images[name].append(render(scene, integrator, spp, seed, sensor))
             times[name] = min(times[name], perf_counter() - began)
     return {name: (images[name], times[name]) for name in runners}
+
+
+def trimmed_mean(errors: np.ndarray) -> float:
+    errors = np.sort(errors, axis=None)
+    cut = int(TRIM * errors.size)
+    return float(errors[cut : errors.size - cut].mean())
+
+
+def trimmed_relmse(pixels: np.ndarray, halves: np.ndarray) -> float:
+    a, b = halves.astype(np.float64)
+    errors = (pixels - a) * (pixels - b) / (np.square((a + b) / 2) + EPSILON)
+    return trimmed_mean(errors.mean(axis=-1))
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -12,7 +12,17 @@ from unittest import mock
 
 import drjit as dr
 import numpy as np
-from common import Case, camera, machine, open_case, parser, scene_files, table, traced_reference
+from common import (
+    Case,
+    camera,
+    machine,
+    open_case,
+    parser,
+    scene_files,
+    table,
+    traced_reference,
+    trimmed_relmse,
+)
 
 from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.animation.camera_path import sensor_pose, sway
@@ -114,7 +124,8 @@ def runs(
 
         recipe = BATCH | seeded | {"extra": extra, "checkpoints": checkpoints}
         stored = kept(args.output / f"{label}.npz", recipe, make)
-        results.append(json.loads(stored["run"].item()) | {"image": stored["lhs"]})
+        last = {"image": stored["lhs"], "relmse": trimmed_relmse(stored["lhs"], case.halves)}
+        results.append(json.loads(stored["run"].item()) | last)
     return results
 
 

@@ -26,6 +26,8 @@ from common import (
     race,
     scene_files,
     table,
+    trimmed_mean,
+    trimmed_relmse,
 )
 from denoiser import DenoisedPath
 
@@ -36,23 +38,13 @@ from neural_radiosity.cli.measure import baseline_name, path_tracer
 from neural_radiosity.scenes.loading import load_scene
 from neural_radiosity.train.metrics import EPSILON, image_errors
 
-# So few pixels stand for the frame that a lamp's edge or a firefly would decide the mean.
-TRIM = 0.002
-
-
-def trimmed_mean(errors: np.ndarray) -> float:
-    errors = np.sort(errors, axis=None)
-    cut = int(TRIM * errors.size)
-    return float(errors[cut : errors.size - cut].mean())
-
 
 def score(image: np.ndarray, reference: Any) -> tuple[float, float]:
     """RelMSE and brightness, at the pixels that the reference holds."""
     column, row = np.moveaxis(reference["pixels"], -1, 0)
     pixels = image[row, column]
-    (a, b) = reference["halves"].astype(np.float64)
-    errors = ((pixels - a) * (pixels - b) / (np.square((a + b) / 2) + EPSILON)).mean(axis=-1)
-    return trimmed_mean(errors), image_errors(pixels, reference["halves"])["brightness"]
+    halves = reference["halves"]
+    return trimmed_relmse(pixels, halves), image_errors(pixels, halves)["brightness"]
 
 
 def colour_error(image: np.ndarray, reference: Any) -> float:

@@ -138,7 +138,11 @@ def check_band(
     count = dr.opaque(mi.UInt32, bounces)
     near, onward = check.estimate(lookups, _samples(first, band, count, seed), count)
     importance = lookups.total + dr.zeros(mi.Float, len(first.layout.pixel))  # even if constant
-    far = later_terms(check, onward, importance * LATER_SPACING / mi.Float(count), spp, seed)
+    spacing = mi.Float(LATER_SPACING)
+    if check.bounces is not None:
+        # A depth cuts off much of the light in a medium. The filter would blur a noisy estimate.
+        spacing = dr.select(lookups.kept.medium == None, spacing, 1)  # noqa: E711
+    far = later_terms(check, onward, importance * spacing / mi.Float(count), spp, seed)
     count = mi.Float(first.layout.sample_counts())
     return [
         [count, *first.layout.sums([row for x in terms for row in (*x, dr.squared_norm(x))])]

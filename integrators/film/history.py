@@ -24,6 +24,7 @@ EARLIER_WEIGHT = 0.75
 LARGEST_GAP = 0.03
 LARGEST_MOVE = 0.15
 LEAST_COSINE = 0.9  # between the normals
+REACH = 2  # pixels beyond a tile from which it may be read
 
 
 def _rays(sensor: mi.Sensor, place: mi.Point2f) -> mi.Ray3f:
@@ -87,6 +88,14 @@ class ShownTile:
     projection: Projection
     surfaces: Surfaces
 
+    def may_show(self, places: np.ndarray) -> bool:
+        """Whether any of some ``places`` (2, N) on the film is near this tile."""
+        x, y = places
+        area = self.area
+        across = np.abs(x - area.left - area.width / 2) < area.width / 2 + REACH
+        down = np.abs(y - area.top - area.height / 2) < area.height / 2 + REACH
+        return bool(np.any(across & down))
+
     def look_up(self, now: Surfaces, distance: mi.Float) -> tuple[mi.Vector3f, mi.Float]:
         """The bilinear sum of the corrections of the same surface, and that of their weights."""
         area = self.area
@@ -137,7 +146,11 @@ class History:
 
         total = mi.Vector3f(0)
         weights = mi.Float(0)
-        for tile in (each for each in self.earlier if each.triple == triple):
+        earlier = [each for each in self.earlier if each.triple == triple]
+        if len(earlier) > 1:
+            places = np.array(earlier[0].projection(now.position))
+            earlier = [each for each in earlier if each.may_show(places)]
+        for tile in earlier:
             found, weight = tile.look_up(now, distance)
             is_near = dr.norm(eye - tile.eye) < LARGEST_MOVE * distance
             total += found & is_near
