@@ -23,9 +23,11 @@ from neural_radiosity.transport.surface import has_lobe
 
 from .attachment import attached_lamp_places
 from .lobes import AttachedObjects, propagate
-from .perturbations import carried_surface, random_axis
+from .perturbations import carried_surface, random_axis, start_together
 from .transmittance import differentiate_passage
 from .vertices import Vertex
+
+LIFT = 0.1  # of a shift; so high above a surface, a shifted ray also clears one that is concave
 
 
 @contextlib.contextmanager
@@ -130,15 +132,17 @@ class DirectLight:
         context = self.context
         lamp = self.lamp
         axis = random_axis(lamp.d, self.samples.line(Dimension.ALPHA))
+        lift = LIFT * shift * dr.mulsign(self.si.n, dr.dot(self.si.n, lamp.d))
         passed = []
         rays = []
         for step in (shift * axis, -shift * axis):
             start = mi.SurfaceInteraction3f(self.si)
-            start.p += _within_plane(step, lamp.d, start.n)
+            start.p += lift + _within_plane(step, lamp.d, start.n)
             target = lamp.p + _within_plane(step, lamp.d, lamp.n)
             passed.append(self._visibility(start, target))
             rays.append(start.spawn_ray_to(target))
         slope = self._unshadowed(self.si) * (passed[0] - passed[1]) / shift
+        slope &= start_together(context, *rays)
         first, second = (context.scene.ray_intersect_preliminary(ray).t for ray in rays)
         blocked = dr.select(first < second, *rays)
         dr.eval(slope, blocked)

@@ -75,6 +75,12 @@ def random_axis(direction: mi.Vector3f, sample: mi.Float) -> mi.Vector3f:
     return mi.Frame3f(direction).to_world(mi.Vector3f(cosine, sine, 0))
 
 
+def start_together(context: SceneContext, first: mi.Ray3f, second: mi.Ray3f) -> mi.Bool:
+    """Whether no surface parts their origins. The ray that led there accounts for such a crease."""
+    between = mi.Ray3f(first.o, dr.normalize(second.o - first.o))
+    return ~context.scene.ray_test(mi.Ray3f(between, dr.norm(second.o - first.o)))
+
+
 def _edge_between(context: SceneContext, rays: list[mi.Ray3f], active: mi.Bool) -> mi.Point3f:
     """A point with the derivative of whatever lies between the hits of two parallel rays.
 
@@ -168,12 +174,13 @@ class Perturbations:
         shift = shift_for(self.attached, self.bounds)
         origin = ray(dr.minimum(scene.ray_intersect_preliminary(ray).t / 2, LEAD * shift))
         sides = [self._along(origin + sign * shift * axis, ray.d) for sign in (1, -1)]
+        rays = [side.ray for side in sides]
         with dr.resume_grad():
             source = dr.select(self.vertex.is_start, self.start.o, si.p)
-            target = _edge_between(self.context, [side.ray for side in sides], self.active)
-            motion = dr.dot(source - target, axis)
-        yield Perturbation(sides[0], self.throughput / shift, motion)
-        yield Perturbation(sides[1], -self.throughput / shift, motion)
+            motion = dr.dot(source - _edge_between(self.context, rays, self.active), axis)
+        weight = (self.throughput / shift) & start_together(self.context, *rays)
+        yield Perturbation(sides[0], weight, motion)
+        yield Perturbation(sides[1], -weight, motion)
 
     def _turned(self, si: mi.SurfaceInteraction3f, axis: mi.Vector3f) -> Iterator[Perturbation]:
         """The change of direction that a sun, a mirror or smooth glass gives the ray."""

@@ -105,11 +105,11 @@ def test_a_view_that_finds_the_cache_wrong_gets_one_more_training(monkeypatch, t
 
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache")
-def test_a_loop_that_moves_a_shape_in_a_hard_room_trains_no_more(monkeypatch, trainings):
+def test_a_loop_whose_gradient_is_mitsuba_s_trains_no_more(monkeypatch, trainings):
     assume(monkeypatch, 1, budget.HARD_VARIANCE)
     monkeypatch.setattr(provider, "doubts", lambda cache: [])
     scene = mi.load_dict(room())
-    integrator = NeuralRadiosityIntegrator()
+    integrator = NeuralRadiosityIntegrator(max_depth=12)
     mi.render(scene, integrator=integrator, spp=64)  # the photo
     assert integrator.cache is not None
 
