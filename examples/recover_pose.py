@@ -23,14 +23,17 @@ photo = mi.render(scene, integrator=integrator, spp=256)
 params = mi.traverse(scene)
 key = "sensor.to_world"
 true_pose = mi.Transform4f(params[key])
-opt = mi.ad.Adam(lr=0.02)
+pivot = mi.Vector3f(0, 0, 4)
+opt = mi.ad.Adam(lr=0.02, beta_1=0.5, beta_2=0.9)
 opt["shift"] = mi.Vector3f(0.15, -0.1, 0.2)
 opt["turn"] = mi.Vector2f(0.06, -0.04)  # radians
 
 
 def place_camera() -> None:
     yaw, pitch = dr.rad2deg(opt["turn"])
-    params[key] = true_pose.translate(opt["shift"]).rotate([0, 1, 0], yaw).rotate([1, 0, 0], pitch)
+    # It turns about a point in the room. Turns about itself would look much like shifts.
+    pose = true_pose.translate(opt["shift"] + pivot).rotate([0, 1, 0], yaw).rotate([1, 0, 0], pitch)
+    params[key] = pose.translate(-pivot)
     params.update()
 
 

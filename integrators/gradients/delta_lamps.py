@@ -22,7 +22,7 @@ from .direct_light import DirectLight
 from .lobes import AttachedObjects, propagate
 from .perturbations import Perturbations, shift_for
 from .photons import Photons
-from .tracing import tracing
+from .tracing import in_passes, tracing
 from .vertices import Vertex, camera_vertex
 
 
@@ -48,7 +48,7 @@ class DeltaLamps:
             return
         is_taken = self.attached.shapes and self.beside_cache  # by ``differentiate_shapes``
         if (self.attached.shapes or self.attached.lamp_places) and not is_taken:
-            yield tracing(self._trace_direct_light)
+            yield tracing(in_passes(self._trace_direct_light))
         solution = self.light.solution
         if not isinstance(solution.photon_map, PhotonMap):
             return
@@ -58,7 +58,7 @@ class DeltaLamps:
         caustics = CausticDerivative(photons, solution.photon_map, number)
         if mode == dr.ADMode.Forward:
             caustics.fill_cells()
-        yield tracing(partial(self._trace_caustics, caustics))
+        yield tracing(in_passes(partial(self._trace_caustics, caustics)))
         if mode == dr.ADMode.Backward:
             caustics.empty_cells()
 
@@ -71,7 +71,9 @@ class DeltaLamps:
     ) -> mi.Spectrum:
         vertex = self._vertex(ray, samples)
         bounces_left = self.bounces - vertex.bounces
-        direct = DirectLight(self.light.context, vertex, samples.fork(1), bounces_left, True)
+        direct = DirectLight(
+            self.light.context, vertex, samples.fork(1), bounces_left, only_delta=True
+        )
         shift = shift_for(self.attached, self.light.solution.bounds)
         derivative = direct.differentiate_shadow(shift, adjoint)
         if self.attached.lamp_places:

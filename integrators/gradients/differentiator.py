@@ -37,7 +37,7 @@ from .parameters import (
 )
 from .shapes import differentiate_shapes
 from .shares import shares_inside_range
-from .tracing import tracing
+from .tracing import in_passes, tracing
 from .transmittance import differentiate_alpha
 
 
@@ -62,7 +62,7 @@ class Differentiator:
         self.shape_terms = []
         if kind is None and self.objects.shapes:
             trace = partial(differentiate_shapes, light.context, light.solution, self.objects)
-            self.shape_terms.append(tracing(trace))
+            self.shape_terms.append(tracing(in_passes(trace)))
         elif kind is None and has_parameters:
             self.scene_terms.append(self._our_adjoint())
         elif kind and (has_parameters or not (by_differences or self.objects.lamp_places)):

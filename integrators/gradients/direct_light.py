@@ -55,7 +55,7 @@ def _within_plane(step: mi.Vector3f, direction: mi.Vector3f, normal: mi.Normal3f
 
 
 class DirectLight:
-    """One emitter sample at ``vertex``. Each method returns what ``propagate`` does."""
+    """One emitter sample at ``vertex``. Its derivatives are as ``propagate`` returns them."""
 
     def __init__(
         self,
@@ -108,9 +108,8 @@ class DirectLight:
         passed = self._visibility(self.si, self.lamp.p)
         dr.eval(passed)
         with dr.resume_grad():
-            light = passed * self._unshadowed(
-                carried_surface(context, self.vertex.ray, self.active)
-            )
+            carried = carried_surface(context, self.vertex.ray, self.active)
+            light = passed * self._unshadowed(carried)
             derivative = propagate(light, adjoint)
         if attached.have_lobe(mi.BSDFFlags.Null):
             ray = self.si.spawn_ray_to(self.lamp.p)
@@ -150,7 +149,6 @@ class DirectLight:
         with dr.resume_grad():
             carried = carried_surface(context, self.vertex.ray, active)
             blocker = carried_surface(context, blocked, active).p
-            on_ray = (
-                carried.p + dr.detach(dr.norm(blocker - carried.p)) * self._sample(carried)[0].d
-            )
+            lamp, _ = self._sample(carried)
+            on_ray = carried.p + dr.detach(dr.norm(blocker - carried.p)) * lamp.d
             return propagate(slope * (dr.dot(on_ray - blocker, axis) & active), adjoint)

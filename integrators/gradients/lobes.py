@@ -43,7 +43,7 @@ class AttachedObjects:
         return not (self.lambertian or self.other_materials or self.lights)
 
     def changes_paths(self) -> bool:
-        """Whether more than lamps' power and the diffuse albedos that the cache knows."""
+        """Whether any is more than a lamp's power, or a diffuse albedo that the cache knows."""
         return bool(self.other_materials or self.lamp_places or self.shapes or self.media)
 
     def have_lobe(self, lobes: int) -> bool:

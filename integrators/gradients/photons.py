@@ -69,8 +69,9 @@ def _aimed_batch(context: SceneContext, solution: Solution) -> PhotonBatch:
 
 
 class Photons:
-    """A camera path can reach a lamp from rough glass, and so finds what that deflects first.
+    """The photons of one pass.
 
+    A camera path can reach a lamp from rough glass, and so finds what that deflects first.
     Mitsuba's integrators then have all of its derivative. Our adjoint has it only up to that glass,
     since it reads the cache from there on: give ``after_rough_glass`` to have the rest here.
     """

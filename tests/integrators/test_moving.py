@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
-from helpers import SIZE, area, camera, film, place, rgb, room, traced_by, train
+from helpers import MASK, SIZE, area, camera, diffuse, film, place, rgb, room, traced_by, train
 
 from neural_radiosity import NeuralRadiosityIntegrator
 
@@ -102,6 +102,37 @@ def test_an_area_lamp_that_moves_and_brightens_over_a_glossy_floor(shape):
     expected = problem.finite_difference(0.1)
     integrator = NeuralRadiosityIntegrator(train(problem.scene))
     assert problem.derivative(integrator, 1024) == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.trains
+@pytest.mark.slow
+def test_a_box_that_slides_over_the_floor_in_indirect_light():
+    def slid(start, x):
+        return dr.ravel(dr.unravel(mi.Point3f, start) + mi.Vector3f(1, 0, 0.5) * x)
+
+    box = {"type": "cube", "to_world": place((0, 0.4, 0), 0.4, ((0, 1, 0), 30))}
+    ceiling = {"type": "rectangle", "to_world": place((0, 3, 0), 3, ((1, 0, 0), 90))}
+    description = room(ball=box | {"bsdf": diffuse(0.3)}, ceiling=ceiling | {"bsdf": diffuse(0.9)})
+    description["lamp"]["to_world"] = place((1.5, 2.6, 1), 0.5, ((1, 0, 0), -90))
+    problem = Problem(description, {"ball.vertex_positions": slid}, ACROSS - 0.5)
+    expected = problem.finite_difference(0.06, spp=2048)
+    integrator = NeuralRadiosityIntegrator(train(problem.scene))
+    assert problem.derivative(integrator, 512, seeds=4) == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.trains
+@pytest.mark.slow
+def test_a_cut_out_its_opacity_and_the_point_lamp_above_it_at_once():
+    sheet = {"type": "rectangle", "to_world": place((0, 1, 0), 0.5, ((1, 0, 0), 90)), "bsdf": MASK}
+    changes = {
+        "ball.to_world": shifted(1, 0, 0),
+        "ball.bsdf.opacity.value": raised(0.5),
+        "lamp.position": raised([0, 1, 0]),
+    }
+    problem = Problem(room(lamp=BULB, ball=sheet), changes, ACROSS - 0.5)
+    expected = problem.finite_difference(0.06, "volpath")
+    integrator = NeuralRadiosityIntegrator(train(problem.scene))
+    assert problem.derivative(integrator, 512) == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize(
