@@ -23,7 +23,7 @@ from .lobes import AttachedObjects, propagate
 from .perturbations import Perturbations, shift_for
 from .photons import Photons
 from .tracing import in_passes, tracing
-from .vertices import Vertex, camera_vertex
+from .vertices import KeptVertex, camera_vertex
 
 
 @dataclass
@@ -62,7 +62,7 @@ class DeltaLamps:
         if mode == dr.ADMode.Backward:
             caustics.empty_cells()
 
-    def _vertex(self, ray: mi.Ray3f, samples: Samples) -> Vertex:
+    def _vertex(self, ray: mi.Ray3f, samples: Samples) -> KeptVertex:
         medium = medium_of(self.sensor)
         return camera_vertex(self.light.context, ray, medium, samples.fork(0), self.bounces)
 

@@ -25,7 +25,7 @@ from .attachment import attached_lamp_places
 from .lobes import AttachedObjects, propagate
 from .perturbations import carried_surface, random_axis, start_together
 from .transmittance import differentiate_passage
-from .vertices import Vertex
+from .vertices import KeptVertex
 
 LIFT = 0.1  # of a shift; so high above a surface, a shifted ray also clears one that is concave
 
@@ -60,7 +60,7 @@ class DirectLight:
     def __init__(
         self,
         context: SceneContext,
-        vertex: Vertex,
+        vertex: KeptVertex,
         samples: Samples,
         bounces_left: mi.Int32,
         only_delta: bool,

@@ -28,7 +28,7 @@ from neural_radiosity.transport.samples import Dimension, Samples
 from neural_radiosity.transport.surface import only_lobes
 
 from .lobes import AttachedObjects, delta_weight, relative
-from .vertices import Vertex
+from .vertices import KeptVertex
 
 # A ray is shifted to either side by at most these shares of the scene's radius, and of the diagonal
 # of any shape that moves. A smaller shift blurs less, and is noisier.
@@ -107,7 +107,7 @@ class Perturbations:
 
     context: SceneContext
     attached: AttachedObjects
-    vertex: Vertex
+    vertex: KeptVertex
     start: mi.Ray3f  # the path's first ray, which a lamp's place may be attached to
     samples: Samples
     bounds: GridBounds

@@ -25,7 +25,7 @@ ROULETTE_DEPTH = 2
 
 
 @dataclass
-class Vertex:
+class KeptVertex:
     """The start of a path, or a surface or collision on it, and the bounce that leaves there."""
 
     is_start: mi.Bool
@@ -41,8 +41,8 @@ class Vertex:
     roughly: mi.Bool
 
     @staticmethod
-    def start(bounce: Bounce) -> Vertex:
-        return Vertex(
+    def start(bounce: Bounce) -> KeptVertex:
+        return KeptVertex(
             is_start=mi.Bool(True),
             ray=dr.zeros(mi.Ray3f),
             hit=dr.zeros(mi.PreliminaryIntersection3f),
@@ -102,10 +102,10 @@ def _camera_bounce(
 @dr.syntax
 def sample_vertex(
     context: SceneContext, bounce: Bounce, samples: Samples, most_bounces: mi.Int32, is_photon: bool
-) -> Vertex:
+) -> KeptVertex:
     """One vertex, by reservoir sampling. A photon follows only the lobes of a specular chain."""
     bounce = dr.copy(bounce)
-    kept = Vertex.start(bounce)
+    kept = KeptVertex.start(bounce)
     total_importance = mi.Float(1)
     active = most_bounces > 0
     depth = mi.UInt32(0)
@@ -136,7 +136,7 @@ def sample_vertex(
         matters = (dr.max(onward.weight) > 0) if is_photon else si.is_valid()
         importance = dr.max(throughput) & matters
         total_importance += importance
-        vertex = Vertex(
+        vertex = KeptVertex(
             is_start=mi.Bool(False),
             ray=bounce.ray,
             hit=hit,
@@ -168,6 +168,6 @@ def sample_vertex(
 
 def camera_vertex(
     context: SceneContext, ray: mi.Ray3f, medium: mi.MediumPtr, samples: Samples, bounces: mi.Int32
-) -> Vertex:
+) -> KeptVertex:
     start, samples = materialised((Bounce.along(ray, medium), samples))
     return context.frozen(sample_vertex)(start, samples, bounces, False)

@@ -200,3 +200,16 @@ def test_ink_in_a_globe_dims_all_light_by_beer_s_law():
     integrator = NeuralRadiosityIntegrator(train(problem.scene, 150))
     loss = np.mean(np.array(integrator.render(problem.scene, spp=64)) * problem.weights)
     assert problem.derivative(integrator, 64) == pytest.approx(-GLOBE["radius"] * loss, rel=0.06)
+
+
+@pytest.mark.trains
+@pytest.mark.slow
+@pytest.mark.parametrize("depth", [-1, 12])
+def test_light_through_a_frosted_globe_counts_once(depth):
+    """Both photons and paths from the camera find it. The picture is linear in the bulb."""
+    frosted = GLOBE | {"radius": 0.4, "bsdf": {"type": "roughdielectric", "alpha": 0.6}}
+    changes = {"lamp.intensity.value": raised(8), "wall.bsdf.reflectance.value": raised(0)}
+    problem = Problem(room(lamp=BULB, globe=frosted), changes, DOWN + 1)
+    loss = np.mean(traced_by("path", problem.scene, 4096, depth) * problem.weights)
+    integrator = NeuralRadiosityIntegrator(train(problem.scene, 100), max_depth=depth)
+    assert problem.derivative(integrator, 2048) == pytest.approx(loss, rel=0.1)

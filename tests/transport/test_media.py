@@ -135,6 +135,7 @@ def test_blended_and_microflake_phase_functions(never_pays):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_a_medium_that_is_edited_to_scatter_gives_the_picture_of_a_fresh_integrator():
     scene = mi.load_dict(filled(fog(3.0, 0.0)))
     integrator = NeuralRadiosityIntegrator(train_steps=100)
