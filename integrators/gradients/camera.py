@@ -16,6 +16,7 @@ from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.samples import Dimension, Samples
 
 from .lobes import propagate
+from .perturbations import random_axis
 
 STEP = 0.5  # pixels to either side
 LEAST_STEP = 1e-4  # of the distance, for sensors whose rays have no differentials
@@ -55,8 +56,7 @@ def differentiate_rays(
     """
     shift, turn = _steps(context, attached)
     ray = mi.Ray3f(dr.detach(attached))
-    sine, cosine = dr.sincos(dr.pi * samples.fork(0).line(Dimension.ALPHA))
-    across = mi.Frame3f(ray.d).to_world(mi.Vector3f(cosine, sine, 0))
+    across = random_axis(ray.d, samples.fork(0).line(Dimension.ALPHA))
 
     def difference(origin_step: mi.Vector3f, direction_step: mi.Vector3f) -> mi.Spectrum:
         sides = []
