@@ -81,15 +81,17 @@ class Mixture:
             total += lobe.peak * (moment.w + (exponents - dr.detach(exponents)))
         return total
 
-    def sample(self, lobe_sample: mi.Float, direction_sample: mi.Point2f) -> mi.Vector3f:
-        first, *others = self.lobes
-        mean = first.mean
-        kappa = first.concentration
-        below = first.weight
+    def sample(self, sample: mi.Point2f) -> mi.Vector3f:
+        """``sample.x`` chooses a lobe and is then reused, so a stratified set stays stratified."""
+        chosen, *others = self.lobes
+        start = mi.Float(0)  # of the chosen lobe's interval
+        below = chosen.weight
         for lobe in others:
-            mean = dr.select(lobe_sample >= below, lobe.mean, mean)
-            kappa = dr.select(lobe_sample >= below, lobe.concentration, kappa)
+            chosen = dr.select(sample.x >= below, lobe, chosen)
+            start = dr.select(sample.x >= below, below, start)
             below = below + lobe.weight
-        return mi.Frame3f(mean).to_world(
-            mi.warp.square_to_von_mises_fisher(direction_sample, kappa)
+        reused = dr.clip((sample.x - start) / dr.maximum(chosen.weight, 1e-30), 0, 1)
+        local = mi.warp.square_to_von_mises_fisher(
+            mi.Point2f(reused, sample.y), chosen.concentration
         )
+        return mi.Frame3f(chosen.mean).to_world(local)

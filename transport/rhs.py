@@ -61,8 +61,8 @@ def scatter_once(
 ) -> tuple[Parts, Bounce, mi.Bool]:
     """An emitter sample, a bounce off non-delta lobes, and whether that carries any light."""
     direct = scatterer.direct_light(samples.square(Dimension.EMITTER), active)
-    lobe = samples.square(Dimension.LOBE, ordered=True).x
-    bounce = scatterer.bounce(lobe, samples.square(Dimension.DIRECTION), active)
+    direction = samples.square(Dimension.DIRECTION, ordered=True)
+    bounce = scatterer.bounce(samples.line(Dimension.LOBE), direction, active)
     active = active & ~bounce.delta & (dr.max(bounce.weight) > 0)
     bounce.weight = bounce.weight & active
     return direct, bounce, active

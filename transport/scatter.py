@@ -198,9 +198,11 @@ class Scatterer:
         bsdf = self.si.bsdf()
         lobes = all_but_diffuse() if self.sharp_only else mi.BSDFContext()
         share = mi.Float(0) if self.guide is None else self.guide.share
-        guided = active & (lobe < share)
-        remapped = (lobe - share) / (1 - share)
-        sample, weight = self._sample(lobes, remapped, direction_sample, active & ~guided)
+        # One number makes this choice and is then reused, so the directions stay stratified.
+        x, y = direction_sample
+        guided = active & (x < share)
+        reused = mi.Point2f((x - share) / (1 - share), y)
+        sample, weight = self._sample(lobes, lobe, reused, active & ~guided)
         if self.sharp_only:
             null = active & self.only_null_lobe()
             straight = mi.BSDFSample3f(-si.wi)
@@ -214,7 +216,7 @@ class Scatterer:
         bsdf_pdf = sample.pdf
 
         if self.guide is not None:
-            proposal = si.to_local(self.guide.mixture.sample(lobe / share, direction_sample))
+            proposal = si.to_local(self.guide.mixture.sample(mi.Point2f(x / share, y)))
             proposal_value, proposal_pdf = bsdf.eval_pdf(lobes, si, proposal, guided)
             outgoing = dr.select(guided, proposal, outgoing)
             value = dr.select(guided, proposal_value, value)

@@ -121,9 +121,8 @@ def trace(
     # --------------------------------- BSDF sampling --------------------------------
     has_delta = has_lobe(si, mi.BSDFFlags.Delta)
     continues = traces_lobe | has_delta
-    picks_lobe = has_delta | mode.guided
-    lobe_sample = samples.square(Dimension.LOBE, ordered=is_first & picks_lobe).x
-    direction_sample = samples.square(Dimension.DIRECTION, ordered=is_first & ~picks_lobe)
+    lobe_sample = samples.square(Dimension.LOBE, ordered=is_first & has_delta).x
+    direction_sample = samples.square(Dimension.DIRECTION, ordered=is_first & ~has_delta)
     bounce = scatterer.bounce(lobe_sample, direction_sample, continues)
     bounce = bounce.after(path.bounce, context)
 

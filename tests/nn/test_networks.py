@@ -131,9 +131,8 @@ def test_guide_sampler_passes_the_chi_square_test(seed):
     mixture = Mixture.from_outputs([mi.Float(value) for value in outputs.ravel().tolist()])
     test = mi.chi2.ChiSquareTest(
         mi.chi2.SphericalDomain(),
-        lambda u: mixture.sample(u.z, mi.Point2f(u.x, u.y)),
+        mixture.sample,
         mixture.pdf,
-        sample_dim=3,
         res=41,
         ires=16,
     )
