@@ -21,7 +21,7 @@ PILOT_INTERVAL = 2.0  # seconds of path tracing that are asked for before a pilo
 # a sky about 1.
 HARD_VARIANCE = 2.8
 # Training pays for its set-up once the seconds of ``path``, times that variance, add up to this.
-BREAK_EVEN = 1.5
+BREAK_EVEN = 1.0
 LEAST_TIME = 3.0  # seconds of steps, after the set-up
 LONGER = 3.0  # a cache is trained again once the renders are worth this many times its training
 
@@ -42,17 +42,20 @@ class Pilot:
         pixels = mi.Point2f(columns(np.random.default_rng(0).random((PILOT_PIXELS, 2))))
         positions = take(pixels, lanes(count) // PILOT_SAMPLES)
 
-        def trace() -> np.ndarray:
+        def trace() -> mi.Float:
             sampler.seed(0, count)
             ray, _ = sensor.sample_ray_differential(0.0, 0.5, positions, sampler.next_2d())
             dr.make_opaque(ray)
             radiance, *_ = integrator.sample(context.scene, sampler, ray, sensor.get_medium(), True)
-            return np.array(grey(radiance) + dr.zeros(mi.Float, count), np.float64)
+            return grey(radiance) + dr.zeros(mi.Float, count)
 
-        trace()  # compiles
+        np.array(trace())  # compiles
+        # Recording a room's materials takes longer than these paths do, and is not timed.
+        recorded = trace()
         began = perf_counter()
-        samples = np.nan_to_num(trace(), posinf=0).reshape(PILOT_PIXELS, PILOT_SAMPLES)
+        values = np.array(recorded, np.float64)
         seconds = perf_counter() - began
+        samples = np.nan_to_num(values, posinf=0).reshape(PILOT_PIXELS, PILOT_SAMPLES)
 
         means = samples.mean(axis=1)
         # Errors in places that are far darker than the picture count for little.
