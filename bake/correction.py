@@ -12,7 +12,7 @@ from neural_radiosity.base.arrays import columns, lanes
 from neural_radiosity.base.frozen import materialised
 from neural_radiosity.camera.lookups import Lookup, LookupReservoir
 from neural_radiosity.camera.residuals import estimate_residual
-from neural_radiosity.film.checks import LATER_SPACING, Checker, later_terms
+from neural_radiosity.film.series import Series
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.depth import UNBOUNDED
 from neural_radiosity.transport.media.surroundings import vacuum
@@ -75,9 +75,8 @@ def _sample(
     lookups = context.frozen(_lookups)(solution, materialised(ray))
 
     near, onward = estimate(lookups, samples, dr.opaque(mi.UInt32, 1))
-    least = LATER_SPACING * lookups.total + dr.zeros(mi.Float, len(points))
-    far = later_terms(Checker(estimate, None), onward, least, SERIES_SPP, key)
     zero = dr.zeros(mi.Float, len(points))
+    _, far = Series(estimate, SERIES_SPP).later_terms(onward, lookups.total + zero, zero, key)
     cached, error = (colours.triples(x)[0] + zero for x in (lookups.kept.radiance, near + far))
     return np.array(cached).T, np.array(error).T
 

@@ -27,6 +27,7 @@ from .film.adaptive import Effort
 from .film.checks import Checker
 from .film.frame import FEWEST_TO_FILTER, render_frame
 from .film.history import History
+from .film.series import Series
 from .options import Options
 from .view_caustics import with_view_caustics
 
@@ -110,7 +111,9 @@ def render_view(
     check = None
     if settings.mode.checked:
         limit = bounces_allowed(options.max_depth)
-        check = Checker(estimate, None if limit == UNBOUNDED else limit, history)
+        pixels = dr.prod(sensor.film().size())
+        series = Series(estimate, spp, pixels, None if limit == UNBOUNDED else limit)
+        check = Checker(series, history)
     filtered = settings.mode.filtered
     response = response_of(sensor, solution.channels, exact=filtered)
     return render_frame(shade, sensor, response, seed, effort, filtered, check, progress)

@@ -33,7 +33,6 @@ class SampleLayout:
         self, size: int, owners: mi.UInt32, starts: mi.UInt32, counts: mi.UInt32, earlier: int = 0
     ) -> None:
         dr.make_opaque(owners, starts, counts)
-        self.is_first = earlier == 0
         self.earlier = dr.opaque(mi.UInt32, earlier)
         self.size = size
         self.starts = starts
@@ -55,8 +54,12 @@ class SampleLayout:
     def sample_counts(self) -> mi.UInt32:
         return self.counts * self._size
 
+    def members(self) -> mi.UInt32:
+        """Each sample's index among those of its pixel."""
+        return self.lane - self.per_sample(self.starts) * self._size
+
     def samples(self, seed: mi.UInt32) -> Samples:
-        index = self.lane - self.per_sample(self.starts) * self._size
+        index = self.members()
         count = self.per_sample(self.sample_counts())
         earlier = self.earlier
         samples = Samples.member(seed, self.pixel, earlier + index, count)

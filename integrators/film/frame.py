@@ -15,11 +15,11 @@ from neural_radiosity.base.progress import progress_bar
 from neural_radiosity.transport.response import Response
 from neural_radiosity.transport.samples import mix
 
-from .adaptive import Effort, allocate, first_round, variances
-from .camera_samples import CameraSamples, SampleLayout, Shader, trace_band
-from .checks import Checker, check_band
-from .moments import PixelMoments
-from .raster import Raster, Rectangle
+from .adaptive import Effort
+from .camera_samples import Shader
+from .checks import Checker
+from .raster import Rectangle
+from .rounds import BandSampler
 from .tile import FilmTile
 
 # these bound a frame's memory
@@ -92,38 +92,6 @@ def passes(area: Rectangle, spp: int) -> Iterator[tuple[Rectangle, int]]:
             yield band, count
 
 
-def take_rounds(
-    shade: Shader,
-    sensor: mi.Sensor,
-    response: Response,
-    band: Rectangle,
-    effort: Effort,
-    seed: mi.UInt32,
-    adaptive: bool,
-) -> list[tuple[list[CameraSamples], PixelMoments | None]]:
-    """The samples of a band, by triple of channels: one even round, or two and their moments."""
-    unit = response.fewest_samples
-    raster = Raster.of(band.width, band.height)
-    spp = effort.spp
-    pixels = dr.prod(sensor.film().size())
-    count = first_round(spp, pixels, unit, effort.thorough) if adaptive else spp
-    even = SampleLayout.one_each(band.width * band.height, count)
-    first = trace_band(shade, sensor, response, band, even, seed)
-    if not adaptive:
-        return [([each], None) for each in first]
-    moments = list(map(PixelMoments.of, first))
-    shown = mi.Float(0)
-    for each in moments:
-        shown += variances(raster, each) / len(moments)
-        dr.eval(shown)  # or one kernel would hold all the bands of a spectral film
-    layout = allocate(shown, count, spp, unit, effort.thorough)
-    second = trace_band(shade, sensor, response, band, layout, seed)
-    return [
-        ([a, b], known + PixelMoments.of(b))
-        for a, b, known in zip(first, second, moments, strict=True)
-    ]
-
-
 def _return_spare_memory(film: mi.Film) -> None:
     """Dr.Jit keeps freed blocks by size, and each stage of a large frame needs other sizes."""
     if _is_large(film):
@@ -161,6 +129,7 @@ def render_frame(
     if not filtered:
         check = None
     history = None if check is None else check.history
+    bands = BandSampler(shade, sensor, response, None if check is None else check.series)
     parts = list(tiles_of(film, filtered))
     samples = sum(area.width * area.height * spp for _, area, _ in parts)
     bar = progress_bar("Rendering", delay=SLOW_FRAME, disable=not progress)
@@ -172,15 +141,12 @@ def render_frame(
                 dr.sync_thread()  # or queued passes would hold their buffers all at once
             band_seed = mix(key, dr.opaque(mi.UInt32, number))
             number += 1
-            band_effort = Effort(band_spp, effort.thorough)
-            taken = take_rounds(shade, sensor, response, band, band_effort, band_seed, filtered)
+            if filtered:
+                taken = bands.adaptively(band, Effort(band_spp, effort.thorough), band_seed)
+            else:
+                taken = bands.evenly(band, band_spp, band_seed)
             for index, tile in enumerate(tiles):
-                tile.add(band, band_spp, *taken[index])
-            if check is not None:
-                for index, rows in enumerate(
-                    check_band(check, taken[0][0][0], band, spp, band_seed)
-                ):
-                    tiles[index].add_checks(band, rows)
+                tile.add(band, band_spp, taken[index])
             del taken
             bar.update(min(band.width * band.height * band_spp / samples, 1 - bar.n))
         _return_spare_memory(film)
@@ -195,6 +161,6 @@ def render_frame(
     image = mi.TensorXf(total, (window.height, window.width, channels))
     film.put_block(mi.ImageBlock(image, mi.ScalarPoint2i(film.crop_offset()), None, False))
     # Under a depth limit, the correction also holds the light of the longer paths.
-    if check is None or check.bounces is not None:
+    if check is None or check.series.bounces is not None:
         return 0.0
     return min(float(np.quantile(np.concatenate(errors), 1 - POOR_SHARE)), 1.0)

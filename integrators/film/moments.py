@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import drjit as dr
@@ -9,7 +10,8 @@ import mitsuba as mi
 
 from neural_radiosity.camera.layers import GBuffer
 
-from .camera_samples import CameraSamples
+from .camera_samples import CameraSamples, SampleLayout
+from .estimate import Estimate
 
 # where their rows start
 ALPHA = 1
@@ -91,3 +93,28 @@ class PixelMoments:
     def noisy(self) -> list[Moments]:
         """The traced layer, and that of media if there are any."""
         return [self._layer(start) for start in range(LAYERS + LAYER, len(self.rows), LAYER)]
+
+
+@dataclass
+class CheckMoments:
+    """For each pixel, the number of its checks, and the sums of each term and of its square."""
+
+    rows: list[mi.Float]
+
+    @staticmethod
+    def of(layout: SampleLayout, terms: Sequence[mi.Vector3f]) -> CheckMoments:
+        rows = [row for term in terms for row in (*term, dr.squared_norm(term))]
+        return CheckMoments([mi.Float(layout.sample_counts()), *layout.sums(rows)])
+
+    def __add__(self, other: CheckMoments) -> CheckMoments:
+        return CheckMoments([own + added for own, added in zip(self.rows, other.rows, strict=True)])
+
+    @property
+    def count(self) -> mi.Float:
+        return dr.maximum(self.rows[0], 1)
+
+    def terms(self) -> list[Estimate]:
+        """The residual at the pixel's lookups, and the later terms from nearby and from afar."""
+        means = [row / self.count for row in self.rows[1:]]
+        starts = range(0, len(means), 4)
+        return [Estimate(mi.Vector3f(means[i : i + 3]), means[i + 3] / self.count) for i in starts]

@@ -14,10 +14,11 @@ import mitsuba as mi
 
 from neural_radiosity.camera.layers import GBuffer
 
+from .estimate import Estimate
 from .raster import Raster, packed
 
 # The differences at which a neighbour's weight has fallen to 1 / e.
-NORMAL_SPREAD = 0.3
+NORMAL_SPREAD = 0.4
 DISTANCE_SPREAD = 0.1  # of its logarithm, for each pixel between them
 OWN_WEIGHT = 0.25  # of the 3 x 3 binomial kernel
 # Beyond the first level, neighbours share some of their samples. For white noise, that changes the
@@ -40,14 +41,6 @@ class EdgeStops:
         stops = EdgeStops(geometry, sharpness * brightness)
         dr.make_opaque(stops)
         return stops
-
-
-@dataclass
-class Band:
-    """The difference of two levels."""
-
-    detail: mi.Vector3f
-    noise: mi.Float  # its variance, summed over the channels
 
 
 class PyramidLevel:
@@ -84,8 +77,8 @@ class PyramidLevel:
         taps = zip(self.raster.neighbours(self.stride), self.likeness, strict=True)
         return [(dr.gather(mi.Vector4f, table, at, inside), x, w) for (at, inside, w), x in taps]
 
-    def split(self, picture: mi.Float) -> tuple[Band, mi.Float]:
-        """A band, and the next level."""
+    def split(self, picture: mi.Float) -> tuple[Estimate, mi.Float]:
+        """The next level's difference from this one, which is a band, and that level."""
         own = self.raster.own(picture)
         change = mi.Vector3f(0)
         total = mi.Float(0)  # of the weights
@@ -104,7 +97,7 @@ class PyramidLevel:
         # Variance spreads as the light does. With squared weights, it would lag behind a firefly.
         left = dr.minimum((squares + OWN_WEIGHT**2) * scale**2 * self.overlaps[1], 1)
         variance = (variance + OWN_WEIGHT * own.w) * scale * left
-        return Band(-change * scale, noise), packed(own.xyz + change * scale, variance)
+        return Estimate(-change * scale, noise), packed(own.xyz + change * scale, variance)
 
     def local_mean(self, values: mi.Vector4f) -> mi.Vector4f:
         """The mean over each pixel and those of its neighbours that are like it."""
@@ -115,13 +108,40 @@ class PyramidLevel:
         return total / (1 + sum(self.likeness))
 
 
-def levels(
-    raster: Raster, stops: EdgeStops, count: int, albedo: mi.Vector3f
-) -> Iterator[PyramidLevel]:
-    """A pixel with a low ``albedo`` says little about the light that arrives, and counts less."""
-    support = dr.sum(albedo) + dr.zeros(mi.Float, len(raster.pixel)) + 1e-3
-    dr.eval(support)
-    for index in range(count):
-        level = PyramidLevel(raster, stops, index, support)
-        yield level
-        support = level.support
+class Pyramid:
+    """Splits several pictures with the same weights, level by level.
+
+    A pixel with a low ``albedo`` says little about the light that arrives, and counts less.
+    """
+
+    def __init__(
+        self, raster: Raster, stops: EdgeStops, albedo: mi.Vector3f, pictures: list[Estimate]
+    ) -> None:
+        self.raster = raster
+        self.stops = stops
+        self.support = dr.sum(albedo) + dr.zeros(mi.Float, len(raster.pixel)) + 1e-3
+        self.pictures = [packed(each.mean, each.variance) for each in pictures]
+        dr.eval(self.support, self.pictures)
+
+    def bands(self, count: int) -> Iterator[tuple[PyramidLevel, list[Estimate]]]:
+        """Each level, from the finest on, with its band of every picture."""
+        for index in range(count):
+            level = PyramidLevel(self.raster, self.stops, index, self.support)
+            splits = list(map(level.split, self.pictures))
+            self.support = level.support
+            self.pictures = [coarser for _, coarser in splits]
+            yield level, [band for band, _ in splits]
+            dr.eval(self.pictures)
+
+    def remainders(self) -> list[Estimate]:
+        """The pictures, without the bands that have been split off."""
+        return [Estimate(each.xyz, each.w) for each in map(self.raster.own, self.pictures)]
+
+
+def noise_left(raster: Raster, stops: EdgeStops, albedo: mi.Vector3f, count: int) -> mi.Float:
+    """The share of each pixel's variance that is left after ``count`` levels."""
+    unit = Estimate(mi.Vector3f(0), dr.ones(mi.Float, len(raster.pixel)))
+    pyramid = Pyramid(raster, stops, albedo, [unit])
+    for _ in pyramid.bands(count):
+        pass
+    return pyramid.remainders()[0].variance

@@ -11,11 +11,13 @@ from neural_radiosity.base.arrays import grey
 from neural_radiosity.camera.layers import GBuffer
 
 from .correction import correct
-from .moments import PixelMoments, typical_level
+from .estimate import Estimate
+from .moments import CheckMoments, Moments, PixelMoments, typical_level
+from .outliers import outlier_limit, separate_outliers
 from .pixel_filter import PixelFilter
 from .pyramid import EdgeStops
 from .raster import Raster
-from .shrinkage import OUTLIER, Estimate, denoise, outlier_limit, separate_outliers, texture
+from .shrinkage import denoise, texture
 
 DARKNESS = 0.1  # of the picture's typical level; differences below that count for little
 # Factors on the edge stops of the traced and the in-scattered layer. A reflection changes faster
@@ -27,15 +29,12 @@ SHARPNESS = 2.5, 0.0
 Sharing = Callable[[GBuffer, "mi.Vector3f"], "mi.Vector3f"]
 
 
-def _residual_terms(checks: list[mi.Float]) -> list[Estimate]:
-    """The first term of the cache's error and the sum of the later ones, from ``check_band``."""
-    if not checks:
-        return []
-    count = dr.maximum(checks[0], 1)
-    return [
-        Estimate(mi.Vector3f(checks[row : row + 3]) / count, checks[row + 3] / dr.square(count))
-        for row in (1, 5)
-    ]
+def shading_of(cached: Moments) -> tuple[mi.Float, mi.Float]:
+    """The logarithm of the cached light without its texture, and the level that counts as dark."""
+    irradiance = grey(cached.mean) / grey(texture(cached.albedo))
+    darkness = DARKNESS * typical_level(irradiance) + 1e-30
+    dr.eval(darkness)
+    return dr.log(dr.maximum(irradiance, 0) + darkness), darkness
 
 
 def _spread(light: mi.Vector3f, weight: mi.Float) -> mi.Vector3f:
@@ -49,7 +48,7 @@ def reconstruct(
     raster: Raster,
     pictures: list[mi.Vector3f],
     moments: PixelMoments,
-    checks: list[mi.Float],
+    checks: CheckMoments | None,
     rfilter: PixelFilter,
     share: Sharing | None = None,
 ) -> tuple[mi.Vector3f, mi.Float | None]:
@@ -60,17 +59,14 @@ def reconstruct(
     visible, *noisy = pictures
     cached = moments.cached()
     gbuffer = moments.gbuffer()
-    terms = _residual_terms(checks)
+    terms = [] if checks is None else checks.terms()
     brightness = dr.max(sum(pictures))
-    irradiance = grey(cached.mean) / grey(texture(cached.albedo))
-    darkness = DARKNESS * typical_level(irradiance) + 1e-30
+    shading, darkness = shading_of(cached)
     # The residual counts, or light that the cache has missed would pass for fireflies.
     found = brightness + (dr.maximum(dr.max(terms[0].mean), 0) if terms else 0)
     dim = DARKNESS * typical_level(brightness) + 1e-30
-    limit = outlier_limit(raster, found) + OUTLIER * dim
-    dr.eval(limit, darkness, dim)
-    shading = dr.log(dr.maximum(irradiance, 0) + darkness)
-    dr.eval(shading)
+    limit = outlier_limit(raster, found, dim)
+    dr.eval(limit, dim, shading)
 
     colour = visible
     count = dr.maximum(moments.count, 1)
@@ -92,7 +88,7 @@ def reconstruct(
         # Fireflies join the noisiest term. Their light stays wherever they are many.
         near, agreed, rest = separate_outliers(raster, terms[0], limit)
         stops = EdgeStops.of(gbuffer, shading)
-        fine, coarse = correct(raster, cached, (near, terms[1] + rest), stops, darkness)
+        fine, coarse = correct(raster, cached, (near, terms[1], terms[2] + rest), stops, darkness)
         each = dr.opaque(mi.Float, 1 / len(brightness))
         unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
         error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)

@@ -10,10 +10,11 @@ import mitsuba as mi
 from neural_radiosity.base.internals import array_type
 
 from .camera_samples import CameraSamples
-from .moments import PixelMoments
+from .moments import CheckMoments, PixelMoments
 from .pixel_filter import PixelFilter
 from .raster import Raster, Rectangle
 from .reconstruction import Sharing, reconstruct
+from .rounds import BandSamples
 
 
 class FilmTile:
@@ -28,10 +29,10 @@ class FilmTile:
         self.moments: list[mi.Float] = []
         self.checks: list[mi.Float] = []
 
-    def add(
-        self, band: Rectangle, spp: int, rounds: list[CameraSamples], moments: PixelMoments | None
-    ) -> None:
-        """Add a band's samples, worth ``spp`` in each pixel. With ``moments``, filter them."""
+    def add(self, band: Rectangle, spp: int, taken: BandSamples) -> None:
+        """Add a band's samples, worth ``spp`` in each pixel. If they have moments, filter them."""
+        rounds = taken.rounds
+        moments = taken.moments
         rfilter = self.film.rfilter()
         layered = moments is not None
         count = mi.Float(rounds[0].layout.sample_counts()) if moments is None else moments.count
@@ -46,9 +47,8 @@ class FilmTile:
         self._accumulate(self.sums, band.grown(rfilter.border_size()), sums)
         if moments is not None:
             self._accumulate(self.moments, band, moments.rows)
-
-    def add_checks(self, band: Rectangle, rows: list[mi.Float]) -> None:
-        self._accumulate(self.checks, band, rows)
+        if taken.checks is not None:
+            self._accumulate(self.checks, band, taken.checks.rows)
 
     def _row(self, colour: mi.Vector3f, alpha: mi.Float, layers: list[mi.Vector3f]) -> Any:
         values = [*colour, alpha, mi.Float(1)] if self.has_alpha else [*colour, mi.Float(1)]
@@ -96,7 +96,8 @@ class FilmTile:
         pictures = [(mi.Vector3f(self.sums[i : i + 3]) / weight) & (weight != 0) for i in starts]
         moments = PixelMoments(self.moments)
         rfilter = PixelFilter.of(self.film.rfilter())
-        colour, error = reconstruct(raster, pictures, moments, self.checks, rfilter, share)
+        checks = CheckMoments(self.checks) if self.checks else None
+        colour, error = reconstruct(raster, pictures, moments, checks, rfilter, share)
         self.sums = [*(colour * weight), *self.sums[3 : self.channels]]
         self.moments = []
         self.checks = []

@@ -12,7 +12,8 @@ from neural_radiosity import NeuralRadiosityIntegrator
 from neural_radiosity.camera.layers import Layer, Layers
 from neural_radiosity.film import adaptive, frame, reconstruction
 from neural_radiosity.film.camera_samples import CameraSamples, SampleLayout
-from neural_radiosity.film.moments import PixelMoments
+from neural_radiosity.film.moments import CheckMoments, PixelMoments
+from neural_radiosity.film.noise import Noise
 from neural_radiosity.film.raster import Raster
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
@@ -20,7 +21,7 @@ needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 
 def allocated(shown, spp):
     shown = mi.Float(np.float32(shown))
-    return adaptive.allocate(shown, adaptive.first_round(spp, 10**6), spp)
+    return adaptive.allocate(shown, 0.15, adaptive.first_round(spp, 10**6), spp, 2)
 
 
 @given(needs, st.integers(4, 300))
@@ -44,20 +45,37 @@ def traced_light(samples):
     return light
 
 
-def variances(light, width):
-    """Those of a square picture with two samples a pixel."""
+def noise_of(light, width):
+    """That of a square picture with two samples a pixel."""
     samples = CameraSamples(SampleLayout.one_each(width**2, 2), None, light)
-    return adaptive.variances(Raster.of(width, width), PixelMoments.of(samples))
+    return Noise(Raster.of(width, width), PixelMoments.of(samples))
+
+
+def variances(light, width):
+    return noise_of(light, width).of_camera_samples()
 
 
 def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
     samples = np.ones((15, 15, 2))
     light, samples[7, 7, 0] = traced_light(0 * samples), 1000
     light.unfiltered = mi.Spectrum(mi.Float(np.float32(samples).ravel()))
-    counts = np.reshape(adaptive.allocate(variances(light, 15), 2, 16).counts, (15, 15))
+    counts = np.reshape(allocated(variances(light, 15), 16).counts, (15, 15))
     expected = np.zeros((15, 15), bool)
     expected[6:9, 6:9], expected[7, 7] = True, False
     assert np.array_equal(counts[1:] > 0, expected[1:])
+
+
+@pytest.mark.parametrize(("term", "counts"), [(0, True), (1, True), (2, False)])
+def test_checks_go_where_the_residual_or_its_nearby_terms_are_noisy(term, counts):
+    light = traced_light(np.ones((16, 16, 2)))
+    light.cached.albedo = mi.Spectrum(0.5)
+    samples = np.zeros((3, 16, 16, 2), np.float32)
+    samples[term, 8:] = -2, 2
+    terms = [mi.Vector3f(mi.Float(each.ravel())) for each in samples]
+    shown = noise_of(light, 16).of_checks(CheckMoments.of(SampleLayout.one_each(256, 2), terms))
+    added = np.reshape(adaptive.allocate(shown, 0.1, 2, 16).counts, (16, 16))
+    assert not added[1:5].any()
+    assert added[9:].all() if counts else not added[1:].any()
 
 
 def test_a_patch_of_in_scattered_light_whose_samples_all_missed_a_shaft_gets_more():

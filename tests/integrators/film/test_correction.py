@@ -28,10 +28,10 @@ from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
 from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.camera.modes import MODES
 from neural_radiosity.film.correction import correct
+from neural_radiosity.film.estimate import Estimate
 from neural_radiosity.film.moments import Moments
 from neural_radiosity.film.pyramid import EdgeStops
 from neural_radiosity.film.raster import Raster
-from neural_radiosity.film.shrinkage import Estimate
 from neural_radiosity.train.metrics import image_errors
 
 SIDE = 96

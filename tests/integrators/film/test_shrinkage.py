@@ -12,10 +12,12 @@ from hypothesis import strategies as st
 from neural_radiosity.animation.camera_path import sensor_matrix
 from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.film import frame
+from neural_radiosity.film.estimate import Estimate
+from neural_radiosity.film.outliers import separate_outliers
 from neural_radiosity.film.pixel_filter import PixelFilter
 from neural_radiosity.film.pyramid import EdgeStops
 from neural_radiosity.film.raster import Raster
-from neural_radiosity.film.shrinkage import Estimate, denoise, separate_outliers
+from neural_radiosity.film.shrinkage import denoise
 from neural_radiosity.scenes import bundled_scene
 from neural_radiosity.train.metrics import image_errors
 

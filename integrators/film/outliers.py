@@ -1,0 +1,38 @@
+"""Keeps light that is far brighter than its surroundings from being blurred over them."""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+
+from .estimate import Estimate
+from .raster import Raster, packed
+
+OUTLIER = 8.0  # times the light of a pixel's surroundings
+SURROUNDINGS = 3  # their distance in pixels, which is beyond the reach of a pixel filter
+AGREEING = 2.5  # an outlier is a highlight, and no firefly, if more samples than this found it
+
+
+def outlier_limit(raster: Raster, brightness: mi.Float, darkness: mi.Float) -> mi.Float:
+    root = dr.sqrt(dr.sqrt(dr.maximum(brightness, 0)))  # so that no one neighbour sways the mean
+    return OUTLIER * (raster.around(root, SURROUNDINGS) ** 4 + darkness)
+
+
+def separate_outliers(
+    raster: Raster, estimate: Estimate, limit: mi.Float
+) -> tuple[Estimate, mi.Vector3f, Estimate]:
+    """The light up to ``limit``, the excess that is a highlight, and that which is a firefly.
+
+    In a highlight, several samples of a pixel and its neighbours have found the excess.
+    """
+    size = dr.max(dr.abs(estimate.mean))
+    share = dr.select(size > limit, 1 - limit / size, 0)
+    excess = estimate * share
+    table = packed(excess.mean, excess.variance)
+    dr.eval(table)
+    taps = raster.neighbours()
+    pooled = raster.own(table) + sum(dr.gather(mi.Vector4f, table, at, on) for at, on, _ in taps)
+    agreed = dr.select(dr.squared_norm(pooled.xyz) > AGREEING * pooled.w, 1.0, 0.0)
+    bounded = estimate * (1 - share)
+    bounded.variance &= share * agreed == 0  # a highlight reaches the limit whatever its noise
+    return bounded, excess.mean * agreed, excess * (1 - agreed)
