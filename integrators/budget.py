@@ -13,6 +13,8 @@ from neural_radiosity.base.arrays import columns, grey, lanes, take
 from neural_radiosity.train.settings import DEFAULT_TIME
 from neural_radiosity.transport.context import SceneContext
 
+from .film.adaptive import EXHAUSTIVE, QUICK, THOROUGH
+
 PILOT_PIXELS = 2048
 PILOT_SAMPLES = 16  # in each
 PILOT_INTERVAL = 2.0  # seconds of path tracing that are asked for before a pilot is run again
@@ -116,3 +118,9 @@ class Budget:
     def is_easy(self) -> bool:
         """Whether a cache soon is good enough, so that the frame's samples limit the error."""
         return self.pilot is not None and self.pilot.variance < HARD_VARIANCE / 2
+
+    def tolerance(self, is_kept: bool) -> float:
+        """That of a frame. Unless its cache ``is_kept`` for many, it takes as long as training."""
+        if self.is_easy:
+            return EXHAUSTIVE
+        return QUICK if is_kept or self.pilot is None else THOROUGH

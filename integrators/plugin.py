@@ -143,9 +143,11 @@ def _plugin_class() -> type:
             sensor = request.sensor
             with self._provider.provide(scene, request) as light:
                 prepare_sensor(sensor)
-                effort = Effort(spp, thorough=self._provider.budget.is_easy)
+                is_optimised = is_being_optimised(light.snapshot.graph)
+                is_kept = is_optimised or self._options.cache is not None
+                effort = Effort(spp, self._provider.budget.tolerance(is_kept))
                 options = self._options
-                if light.solution.is_empty and is_being_optimised(light.snapshot.graph):
+                if light.solution.is_empty and is_optimised:
                     # An optimiser averages the noise itself, and the filter would slow each step.
                     options = replace(options, mode="unbiased")
                 return render_view(

@@ -10,18 +10,19 @@ import numpy as np
 
 from .camera_samples import SampleLayout
 
-# A pixel whose camera samples show the relative variance v gets (v / FULL_VARIANCE) ** GROWTH times
-# the sample count, and at most MOST_SHARE times, if the frame can afford it.
-FULL_VARIANCE = 0.5
-THOROUGH_VARIANCE = 0.005  # takes its place in a thorough frame
-CHECK_VARIANCE = 0.12  # takes its place for checks
-GROWTH = 0.45
+# A pixel that shows the relative variance v gets sqrt(v / tolerance) times the sample count (Neyman
+# allocation), and at most MOST_SHARE times, if the frame can afford it.
 MOST_SHARE = 8
-# Every pixel gets FIRST_SHARE of the samples. A picture with fewer pixels than SMALL_PICTURE gets
-# more, up to LARGEST_FIRST_SHARE, since most of its time goes to launching kernels.
-FIRST_SHARE = 1 / 8
-SMALL_PICTURE = 2**13
+# The tolerances of a frame that is one of many from its cache, of one that has paid for its own,
+# and of one that spends nearly all its samples.
+QUICK = 0.5
+THOROUGH = 0.1
+EXHAUSTIVE = 0.005
+FIRST_SHARE = 1 / 8  # of the samples, for every pixel; twice that unless the frame is quick
 LARGEST_FIRST_SHARE = 1 / 2
+# With fewer pixels, much of the time goes to launching kernels, so that more samples cost little.
+SMALL_PICTURE = 2**16  # it is never quick
+TINY_PICTURE = 2**13  # its first round grows as it shrinks
 
 
 @dataclass(frozen=True)
@@ -29,29 +30,28 @@ class Effort:
     """What a frame may spend."""
 
     spp: int  # 0 for the sensor's
-    # Whether to spend all of it. Otherwise, pixels get only the samples that they clearly need.
-    thorough: bool = False
+    tolerance: float = QUICK
 
-    @property
-    def full_variance(self) -> float:
-        return THOROUGH_VARIANCE if self.thorough else FULL_VARIANCE
+    def first_round(self, pixels: int, unit: int = 2) -> int:
+        """The samples that each of a film's ``pixels`` gets: a multiple of ``unit``."""
+        share = FIRST_SHARE * max(1 if self.tolerance >= QUICK else 2, TINY_PICTURE / pixels)
+        share = min(share, LARGEST_FIRST_SHARE)
+        return unit * max(1, int(self.spp * share / unit))
 
-
-def first_round(spp: int, pixels: int, unit: int = 2, thorough: bool = False) -> int:
-    """The samples that each of a film's ``pixels`` gets: a multiple of ``unit``."""
-    share = FIRST_SHARE * max(2 if thorough else 1, SMALL_PICTURE / pixels)
-    share = min(share, LARGEST_FIRST_SHARE)
-    return unit * max(1, int(spp * share / unit))
+    def camera_tolerance(self, pixels: int) -> float:
+        return min(self.tolerance, THOROUGH) if pixels < SMALL_PICTURE else self.tolerance
 
 
-def allocate(shown: mi.Float, full: float, first: int, spp: int, unit: int = 1) -> SampleLayout:
+def allocate(
+    shown: mi.Float, tolerance: float, first: int, spp: int, unit: int = 1
+) -> SampleLayout:
     """A round after the ``first`` samples, which leaves pixels with up to ``spp`` on average.
 
-    A pixel whose variance is ``shown`` to be ``full`` wants ``spp``, in multiples of ``unit``.
+    A pixel whose variance is ``shown`` to be ``tolerance`` wants ``spp``, in multiples of ``unit``.
     """
     size = unit * max(1, first // (2 * unit))
     whole, taken = (dr.opaque(mi.Float, x / size) for x in (spp, first))
-    share = dr.minimum(dr.power(shown / dr.opaque(mi.Float, full), GROWTH), MOST_SHARE)
+    share = dr.minimum(dr.sqrt(shown / dr.opaque(mi.Float, tolerance)), MOST_SHARE)
     wanted = dr.maximum(whole * share - taken, 0)
     dr.eval(wanted)
     # Rounding may add half a group, and a frame's last pass may have nothing to spare.

@@ -27,7 +27,7 @@ LARGEST_POWER = 4.0  # larger ones are clipped, so that fireflies do not decide 
 RIDGE = 0.015  # the weight of the assumption that the noise is as its samples say
 
 
-def error_share(power: mi.Float, noise: mi.Float, detail: mi.Float) -> mi.Float:
+def error_share(raster: Raster, power: mi.Float, noise: mi.Float, detail: mi.Float) -> mi.Float:
     """The c that best explains a band as power = a noise + c detail, over the whole picture.
 
     c is small for a good cache, which then gets little of the samples' noise. a is below 1 where
@@ -39,8 +39,7 @@ def error_share(power: mi.Float, noise: mi.Float, detail: mi.Float) -> mi.Float:
     d = detail * scale
     terms = [n * n, n * d, d * d, n * y, d * y]
     dr.eval(terms)
-    count = dr.opaque(mi.Float, len(power))
-    nn, nd, dd, ny, dy = (dr.sum(term) / count for term in terms)
+    nn, nd, dd, ny, dy = map(raster.mean, terms)
     nn = nn + RIDGE
     ny = ny + RIDGE
     dd = dd + 1e-12
@@ -61,7 +60,7 @@ def _band_correction(
     means = level.local_mean(products)
     dr.eval(means)
     rr, rc, cc, noise = means
-    error = error_share(rr, noise, cc)
+    error = error_share(level.raster, rr, noise, cc)
 
     # The share of the cache's detail that is false: a regression of the residual on it, drawn
     # towards 1 for faint detail.
@@ -74,10 +73,10 @@ def _band_correction(
     return gain * r - (1 - gain) * false * c
 
 
-def _coarse_correction(term: Estimate, light: mi.Float) -> mi.Vector3f:
+def _coarse_correction(raster: Raster, term: Estimate, light: mi.Float) -> mi.Vector3f:
     power = dr.squared_norm(term.mean)
     detail = COARSE_ERROR**2 * light
-    expected = error_share(power, term.variance, detail) * detail
+    expected = error_share(raster, power, term.variance, detail) * detail
     return term.mean * wiener_gain(power, term.variance, expected)
 
 
@@ -109,5 +108,5 @@ def correct(
         fine += _band_correction(level, textured * detail.mean, residual, light())
         fine += sum(significant_part(level, band) for band in later)
         dr.schedule(fine)
-    coarse = sum(_coarse_correction(term, light()) for term in pyramid.remainders()[1:])
+    coarse = sum(_coarse_correction(raster, term, light()) for term in pyramid.remainders()[1:])
     return fine * divisor, coarse * divisor

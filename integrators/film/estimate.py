@@ -37,14 +37,16 @@ class Estimate:
         """A few samples can agree by chance, or all miss the light that their neighbours find."""
         return Estimate(self.mean, dr.maximum(self.variance, raster.around(self.variance)))
 
-    def stratified(self, raster: Raster) -> Estimate:
+    def stratified(self, raster: Raster, albedo: mi.Vector3f) -> Estimate:
         """At an edge, the variance of n stratified samples falls as n^-1.5 (Mitchell, 1996).
 
         Only samples that find the light count, and their number is about mean² / variance.
         Away from edges, less noise would be assumed than there is, and that would leave specks.
+        An edge of the ``albedo`` does not count, since the filter divides by that.
         """
         count = dr.squared_norm(self.mean) / (self.variance + 1e-30)
-        at_edge = dr.minimum(raster.contrast(grey(self.mean)) / EDGE_CONTRAST, 1) ** 4
+        contrast = raster.contrast(grey(self.mean)) - raster.contrast(grey(albedo))
+        at_edge = dr.clip(contrast / EDGE_CONTRAST, 0, 1) ** 4
         factor = dr.lerp(1, dr.rsqrt(1 + count / STRATIFIED_FROM), at_edge)
         return Estimate(self.mean, self.variance * factor)
 

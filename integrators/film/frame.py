@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import drjit as dr
@@ -142,7 +143,7 @@ def render_frame(
             band_seed = mix(key, dr.opaque(mi.UInt32, number))
             number += 1
             if filtered:
-                taken = bands.adaptively(band, Effort(band_spp, effort.thorough), band_seed)
+                taken = bands.adaptively(band, replace(effort, spp=band_spp), band_seed)
             else:
                 taken = bands.evenly(band, band_spp, band_seed)
             for index, tile in enumerate(tiles):

@@ -8,7 +8,7 @@ import mitsuba as mi
 from .estimate import Estimate
 from .raster import Raster, packed
 
-OUTLIER = 8.0  # times the light of a pixel's surroundings
+OUTLIER = 4.0  # times the light of a pixel's surroundings
 SURROUNDINGS = 3  # their distance in pixels, which is beyond the reach of a pixel filter
 AGREEING = 2.5  # an outlier is a highlight, and no firefly, if more samples than this found it
 

@@ -20,6 +20,9 @@ from .raster import Raster, packed
 # The differences at which a neighbour's weight has fallen to 1 / e.
 NORMAL_SPREAD = 0.4
 DISTANCE_SPREAD = 0.1  # of its logarithm, for each pixel between them
+# A pixel on a silhouette is like none of its neighbours, and would keep all its noise. So weights
+# are raised until the largest has this value.
+BEST_LIKENESS = 0.6
 OWN_WEIGHT = 0.25  # of the 3 x 3 binomial kernel
 # Beyond the first level, neighbours share some of their samples. For white noise, that changes the
 # variance of a band and of the next level by these factors.
@@ -42,6 +45,16 @@ class EdgeStops:
         dr.make_opaque(stops)
         return stops
 
+    def likeness(
+        self, raster: Raster, lane: mi.UInt32, inside: mi.Bool, stride: mi.Int32
+    ) -> mi.Float:
+        """That of each pixel to the one at ``lane``, which is ``stride`` pixels away."""
+        step = dr.gather(mi.Vector4f, self.geometry, lane, inside) - raster.own(self.geometry)
+        unlike = dr.squared_norm(step.xyz) / NORMAL_SPREAD**2
+        unlike += dr.square(step.w / (DISTANCE_SPREAD * mi.Float(stride)))
+        unlike += dr.square(dr.gather(mi.Float, self.brightness, lane, inside) - self.brightness)
+        return dr.exp(-dr.minimum(unlike, 60))
+
 
 class PyramidLevel:
     """The weights of the eight neighbours that lie ``2 ** index`` pixels away.
@@ -56,20 +69,17 @@ class PyramidLevel:
         self.overlaps = [
             dr.opaque(mi.Float, x if index else 1) for x in (BAND_OVERLAP, LEVEL_OVERLAP)
         ]
-        own = raster.own(stops.geometry)
-        total = mi.Float(OWN_WEIGHT)
-        self.likeness: list[mi.Float] = []
-        for lane, inside, weight in raster.neighbours(self.stride):
-            step = dr.gather(mi.Vector4f, stops.geometry, lane, inside) - own
-            unlike = dr.squared_norm(step.xyz) / NORMAL_SPREAD**2
-            unlike += dr.square(step.w / (DISTANCE_SPREAD * mi.Float(self.stride)))
-            unlike += dr.square(
-                dr.gather(mi.Float, stops.brightness, lane, inside) - stops.brightness
-            )
-            # A pixel that has had few neighbours like it is still noisy, and counts for little.
-            larger = dr.minimum(dr.gather(mi.Float, support, lane, inside) / support, 1)
-            self.likeness.append(larger * dr.exp(-dr.minimum(unlike, 30)))
-            total += weight * self.likeness[-1]
+        offsets = list(raster.neighbours(self.stride))
+        alike = [stops.likeness(raster, lane, inside, self.stride) for lane, inside, _ in offsets]
+        # A pixel that has had few neighbours like it is still noisy, and counts for little.
+        supports = [dr.gather(mi.Float, support, lane, inside) for lane, inside, _ in offsets]
+        shares = [dr.minimum(each / support, 1) for each in supports]
+        pairs = list(zip(shares, alike, strict=True))
+        best = dr.max([share * x for share, x in pairs])
+        boost = dr.maximum(BEST_LIKENESS / (best + 1e-35), 1)
+        self.likeness = [share * dr.minimum(boost * x, 1) for share, x in pairs]
+        taps = zip(offsets, self.likeness, strict=True)
+        total = OWN_WEIGHT + sum(weight * x for (_, _, weight), x in taps)
         self.support = support * total  # the share of its footprint that each pixel stands for
         dr.eval(self.likeness, self.support)
 

@@ -29,6 +29,10 @@ class Raster:
         across, down = (dr.opaque(mi.Int32, side) for side in (width, height))
         return Raster(across, down, dr.arange(mi.Int32, width * height))
 
+    def mean(self, values: mi.Float) -> mi.Float:
+        """Over the picture. ``dr.mean`` would compile its size into the kernel."""
+        return dr.sum(values) / mi.Float(self.width * self.height)
+
     def own(self, table: mi.Float) -> mi.Vector4f:
         """Each pixel's values in a ``packed`` table."""
         return dr.gather(mi.Vector4f, table, mi.UInt32(self.pixel))

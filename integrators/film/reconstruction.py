@@ -23,7 +23,7 @@ DARKNESS = 0.1  # of the picture's typical level; differences below that count f
 # Factors on the edge stops of the traced and the in-scattered layer. A reflection changes faster
 # with the normal than diffuse light does. What a medium scatters depends on the surface behind it
 # only by its distance.
-SHARPNESS = 2.5, 0.0
+SHARPNESS = 3.0, 0.0
 
 # Blends a correction, without its texture, with those of other frames.
 Sharing = Callable[[GBuffer, "mi.Vector3f"], "mi.Vector3f"]
@@ -71,11 +71,13 @@ def reconstruct(
     colour = visible
     count = dr.maximum(moments.count, 1)
     for picture, layer, sharpness in zip(noisy, moments.noisy(), SHARPNESS, strict=False):
-        estimate = Estimate(picture, rfilter.convolved(raster, layer.variance / count))
+        variance = rfilter.convolved(raster, layer.variance / count)
+        # No sample is negative, so a pixel beside a highlight has no more noise than light.
+        estimate = Estimate(picture, dr.minimum(variance, dr.squared_norm(picture)))
         estimate, highlights, fireflies = separate_outliers(raster, estimate, limit)
-        estimate = estimate.stratified(raster)
-        stops = EdgeStops.of(gbuffer, shading, sharpness)
         albedo = rfilter.convolved(raster, layer.albedo)
+        estimate = estimate.stratified(raster, albedo)
+        stops = EdgeStops.of(gbuffer, shading, sharpness)
         smooth = denoise(raster, estimate, albedo, stops, rfilter.footprint, fireflies)
         colour = colour + highlights + smooth
         dr.eval(colour)
@@ -89,8 +91,7 @@ def reconstruct(
         near, agreed, rest = separate_outliers(raster, terms[0], limit)
         stops = EdgeStops.of(gbuffer, shading)
         fine, coarse = correct(raster, cached, (near, terms[1], terms[2] + rest), stops, darkness)
-        each = dr.opaque(mi.Float, 1 / len(brightness))
-        unnoticed = DARKNESS * dr.square(each * dr.sum(dr.sqrt(dr.abs(brightness)))) + dim
+        unnoticed = DARKNESS * dr.square(raster.mean(dr.sqrt(dr.abs(brightness)))) + dim
         error = dr.abs(grey(coarse)) / (grey(colour + dr.maximum(coarse, 0)) + unnoticed)
         change = fine + coarse
         if share is not None:

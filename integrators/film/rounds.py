@@ -10,8 +10,7 @@ import mitsuba as mi
 
 from neural_radiosity.transport.response import Response
 
-from . import adaptive
-from .adaptive import Effort, allocate, first_round
+from .adaptive import Effort, allocate
 from .camera_samples import CameraSamples, SampleLayout, Shader, trace_band
 from .checks import check_round
 from .moments import CheckMoments, PixelMoments
@@ -19,11 +18,14 @@ from .noise import Noise
 from .raster import Raster, Rectangle
 from .series import Series
 
-# With fewer camera samples in its first round, a pixel gets one check of one bounce for each.
+# With fewer camera samples in the first round of a pixel, or of the film, each gets one check of
+# one bounce. A second round of checks would not pay for its launches.
 TWO_ROUNDS_FROM = 4
+FILM_TWO_ROUNDS_FROM = 2**18
 # Checks, for each of those camera samples: in the first round, and at most on average.
 FIRST_CHECKS = 0.5
 MOST_CHECKS = 2
+CHECK_TOLERANCE = 0.25  # of that for camera samples
 BOUNCES = 2  # of a check; they share the work at its lookup
 
 
@@ -55,20 +57,20 @@ class BandSampler:
     def adaptively(self, band: Rectangle, effort: Effort, seed: mi.UInt32) -> list[BandSamples]:
         unit = self.response.fewest_samples
         pixels = dr.prod(self.sensor.film().size())
-        count = first_round(effort.spp, pixels, unit, effort.thorough)
+        count = effort.first_round(pixels, unit)
         first = self._trace(band, SampleLayout.one_each(band.width * band.height, count), seed)
         moments = list(map(PixelMoments.of, first))
         raster = Raster.of(band.width, band.height)
         noises = [Noise(raster, each) for each in moments]
         shown = _mean(each.of_camera_samples() for each in noises)
-        layout = allocate(shown, effort.full_variance, count, effort.spp, unit)
+        layout = allocate(shown, effort.camera_tolerance(pixels), count, effort.spp, unit)
         second = self._trace(band, layout, seed)
         taken = [
             BandSamples([a, b], known + PixelMoments.of(b))
             for a, b, known in zip(first, second, moments, strict=True)
         ]
         if self.series is not None:
-            checks = self._check(self.series, first[0], noises, band, seed)
+            checks = self._check(self.series, first[0], noises, band, effort, seed)
             for each, sums in zip(taken, checks, strict=True):
                 each.checks = sums
         return taken
@@ -79,16 +81,17 @@ class BandSampler:
         first: CameraSamples,
         noises: list[Noise],
         band: Rectangle,
+        effort: Effort,
         seed: mi.UInt32,
     ) -> list[CheckMoments]:
         lookups = first.layout.size
-        if lookups < TWO_ROUNDS_FROM:
+        if lookups < TWO_ROUNDS_FROM or lookups * series.pixels < FILM_TWO_ROUNDS_FROM:
             return check_round(series, first, first.layout, band, 1, seed)
         count = max(1, int(lookups * FIRST_CHECKS))
         even = SampleLayout.one_each(band.width * band.height, count)
         known = check_round(series, first, even, band, BOUNCES, seed)
         shown = _mean(map(Noise.of_checks, noises, known))
-        layout = allocate(shown, adaptive.CHECK_VARIANCE, count, MOST_CHECKS * lookups)
+        layout = allocate(shown, CHECK_TOLERANCE * effort.tolerance, count, MOST_CHECKS * lookups)
         added = check_round(series, first, layout, band, BOUNCES, seed)
         return [a + b for a, b in zip(known, added, strict=True)]
 

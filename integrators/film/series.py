@@ -57,7 +57,7 @@ class Series:
 
     estimate: Callable[[LookupReservoir, Samples, mi.UInt32], tuple[mi.Spectrum, LookupReservoir]]
     spp: int
-    pixels: int = 0  # of the film
+    pixels: int = 0  # of the film, if there is one
     bounces: int | None = None  # that ``max_depth`` allows
 
     def _nears_depth(self, shares: list[float]) -> bool:
@@ -72,10 +72,9 @@ class Series:
         terms_left = max(0, self.bounces // 2 - len(shares))
         return shares[-1] * ratio**terms_left > NEGLIGIBLE
 
-    def _spacing(self, lookups: LookupReservoir, is_nearby: mi.Bool) -> mi.Float:
+    def _spacing(self, lookups: LookupReservoir, is_nearby: mi.Bool, distant: mi.Float) -> mi.Float:
         if self.bounces is None:
-            distant = dr.clip(self.pixels**0.5 / PIXELS_PER_SPACING, SPACING, MOST_SPACING)
-            return dr.select(is_nearby, SPACING, dr.opaque(mi.Float, distant))
+            return dr.select(is_nearby, SPACING, distant)
         # A depth cuts off much of the light in a medium. The filter would blur a noisy estimate.
         return dr.select(lookups.kept.medium == None, mi.Float(SPACING), 1)  # noqa: E711
 
@@ -93,14 +92,16 @@ class Series:
         # Each lane has the same key, since hashing a single one would cost a launch for each term.
         key = mix(seed, dr.ones(mi.UInt32, width))
         one = mi.UInt32(1)
-        dr.make_opaque(totals, importance, reach, lane, key, one)
+        distant = mi.Float(dr.clip(self.pixels**0.5 / PIXELS_PER_SPACING, SPACING, MOST_SPACING))
+        dr.make_opaque(totals, importance, reach, lane, key, one, distant)
         shares = [1.0]  # of the picture's light, that which each term has read, at most
         for term in itertools.count():
             is_last = term >= min(self.spp // SPP_PER_TERM, MOST_TERMS)
             if is_last and not self._nears_depth(shares):
                 break
             reach = dr.select(lookups.kept.hit.t < reach, reach, 0)
-            survivors = _roulette(lookups, importance * self._spacing(lookups, reach > 0), key)
+            spacing = self._spacing(lookups, reach > 0, distant)
+            survivors = _roulette(lookups, importance * spacing, key)
             if survivors is None:
                 break
             lookups, kept, count = survivors

@@ -86,19 +86,20 @@ def test_a_fitted_projection_undoes_the_sensor(kind):
 
 
 def test_a_wall_boils_half_as_much_as_in_frames_of_their_own(room_cache, tmp_path, monkeypatch):
-    """The camera slides along the wall by four pixels a frame."""
+    """The camera slides along the wall by one patch of 4 x 4 pixels a frame."""
     scene = mi.load_dict(room(sensor=camera((0, 1.6, 0.8), (0, 1.6, 0), fov=53.13, film=film(96))))
     keys = [{"origin": [x, 1.6, 0.8], "target": [x, 1.6, 0]} for x in (0, 7 * 4 * 2 / 96)]
 
     def boiling(folder):
         flythrough(scene, room_cache, tmp_path / folder, frames=8, keyframes=keys, spp=16)
         images = frames(tmp_path / folder).mean(axis=-1)
-        return np.mean(np.abs(images[3:, :, :-4] / images[2:-1, :, 4:] - 1)), images.mean()
+        patches = images.reshape(8, 24, 4, 24, 4).mean(axis=(2, 4))
+        return np.mean(np.abs(patches[3:, :, :-1] / patches[2:-1, :, 1:] - 1)), images.mean()
 
     shared, level = boiling("shared")
     monkeypatch.setattr(history, "EARLIER_WEIGHT", 0)
     alone, their_level = boiling("alone")
-    assert shared < 0.5 * alone
+    assert shared < 0.35 * alone
     assert level == pytest.approx(their_level, rel=0.005)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import QUICK, assert_agrees, camera, furnace, path_traced, room, traced_by
 
-from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache, budget, provider
+from neural_radiosity import NeuralRadiosityIntegrator, RadianceCache, budget, plugin, provider
 from neural_radiosity.budget import Budget, Pilot
 from neural_radiosity.train import Trainer
 from neural_radiosity.train.settings import DEFAULT_TIME
@@ -54,6 +54,19 @@ def test_hard_and_large_pictures_get_more(monkeypatch, seconds, variance, expect
     chosen.add_render(None, None, -1, 24 * 24 * 16)
     assert chosen.pays
     assert chosen.seconds == pytest.approx(expected)
+
+
+@pytest.mark.trains
+def test_a_frame_that_pays_for_its_own_cache_takes_more_samples(room_scene, monkeypatch, trainings):
+    assume(monkeypatch, 10, 3)
+    efforts = []
+    monkeypatch.setattr(plugin, "render_view", lambda *args, **_: efforts.append(args[-1]) or 0)
+    own = NeuralRadiosityIntegrator()
+    own.render(room_scene, spp=16, develop=False)
+    NeuralRadiosityIntegrator(own.cache).render(room_scene, spp=16, develop=False)
+    first, later = efforts
+    assert first.tolerance < later.tolerance
+    assert first.first_round(10**6) == 2 * later.first_round(10**6)
 
 
 def test_direct_light_trains_nothing(room_scene, monkeypatch):

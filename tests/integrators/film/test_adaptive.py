@@ -13,7 +13,7 @@ from neural_radiosity.camera.layers import Layer, Layers
 from neural_radiosity.film import adaptive, frame, reconstruction
 from neural_radiosity.film.camera_samples import CameraSamples, SampleLayout
 from neural_radiosity.film.moments import CheckMoments, PixelMoments
-from neural_radiosity.film.noise import Noise
+from neural_radiosity.film.noise import TRACED_WEIGHT, Noise
 from neural_radiosity.film.raster import Raster
 
 needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
@@ -21,14 +21,14 @@ needs = st.lists(st.integers(1, 2500), min_size=2, max_size=40)
 
 def allocated(shown, spp):
     shown = mi.Float(np.float32(shown))
-    return adaptive.allocate(shown, 0.15, adaptive.first_round(spp, 10**6), spp, 2)
+    return adaptive.allocate(shown, 0.15, adaptive.Effort(spp).first_round(10**6), spp, 2)
 
 
 @given(needs, st.integers(4, 300))
 def test_groups_stay_within_the_budget_and_know_their_pixels(need, spp):
     groups = allocated(need, spp)
     counts = np.array(groups.sample_counts())
-    spare = (spp - adaptive.first_round(spp, 10**6)) * len(need)
+    spare = (spp - adaptive.Effort(spp).first_round(10**6)) * len(need)
     assert 0 < counts.sum() <= spare + 2 * groups.size
     assert np.array_equal(groups.pixel, np.repeat(np.arange(len(need)), counts))
 
@@ -150,14 +150,17 @@ def test_adaptive_frames_have_the_mean_of_even_ones_and_less_noise(monkeypatch, 
 
 
 def test_traced_noise_counts_for_more_where_normals_are_too_bumpy_to_smooth():
-    traced = np.tile([0.5, 1.5], 64)
-    light, shown = traced_light(traced), []
+    """On a plane, two levels of the pyramid are a triangle of seven taps along each axis."""
+    light, shown = traced_light(np.tile([0.5, 1.5], 32**2)), []
     light.cached.albedo = mi.Spectrum(0.5)
     for tilt in (0, 1):
-        normal = (0, 0, 1) + tilt * np.random.default_rng(0).normal(size=(128, 3))
+        normal = (0, 0, 1) + tilt * np.random.default_rng(0).normal(size=(2 * 32**2, 3))
         light.gbuffer.normal = dr.normalize(mi.Vector3f(np.float32(normal.T)))
-        shown.append(np.median(variances(light, 8)))
-    assert shown[1] > 30 * shown[0] > 0
+        shown.append(np.median(variances(light, 32)))
+    triangle = np.array([1, 2, 3, 4, 3, 2, 1]) / 16
+    relative = 0.5 / (1 + 1 / 9)
+    assert shown[0] == pytest.approx(TRACED_WEIGHT * relative * (triangle @ triangle) ** 2, rel=0.1)
+    assert shown[1] > 0.5 * TRACED_WEIGHT * relative
 
 
 @pytest.mark.parametrize(

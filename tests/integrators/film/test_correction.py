@@ -27,6 +27,7 @@ from helpers import (
 from neural_radiosity import NeuralRadiosityIntegrator, NeuralRadiosityWarning
 from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.camera.modes import MODES
+from neural_radiosity.film import rounds
 from neural_radiosity.film.correction import correct
 from neural_radiosity.film.estimate import Estimate
 from neural_radiosity.film.moments import Moments
@@ -80,6 +81,20 @@ def test_a_firefly_in_two_terms_leaves_no_halo():
     terms = nothing, firefly(100.0) + firefly(80.0)
     fine, _ = correct(Raster.of(SIDE, SIDE), layer, terms, guide, 0.1)
     assert np.abs(fine.x).max() < 0.05
+
+
+@pytest.mark.trains
+@poor_cache
+@pytest.mark.parametrize("max_depth", [-1, 6])
+def test_two_rounds_of_checks_give_the_light_of_path_from_a_poor_cache(monkeypatch, max_depth):
+    monkeypatch.setattr(rounds, "FILM_TWO_ROUNDS_FROM", 0)
+    description = glossy_room()
+    description["sensor"]["film"] = film(64)
+    scene = mi.load_dict(description)
+    cache, truth = train(scene, 3), traced_by("path", scene, 1024, max_depth)
+    assert render(scene, cache, 16, "lhs").mean() != pytest.approx(truth.mean(), rel=0.1)
+    integrator = NeuralRadiosityIntegrator(cache, max_depth=max_depth)
+    assert_agrees(np.array(integrator.render(scene, spp=256)), truth, 0.05)
 
 
 @pytest.mark.trains

@@ -72,6 +72,16 @@ def test_detail_stays_where_it_stands_out_from_the_noise(period):
     assert result @ stripes / (stripes @ stripes) == pytest.approx(5 * NOISE, rel=0.15)
 
 
+def test_a_silhouette_s_pixels_lose_their_noise_and_keep_their_light():
+    """They lie between two surfaces, so each has a normal and a distance of its own."""
+    is_edge = np.tile(np.arange(SIDE) == SIDE // 2, SIDE)
+    covered = np.where(is_edge, np.random.default_rng(1).uniform(0.2, 0.8, SIDE**2), RIGHT)
+    result = smoothed(covered, covered, normal=3 * covered, distance=9 - 8 * covered)[1]
+    light = result[is_edge] / covered[is_edge]
+    assert light.std() < NOISE / 2
+    assert light.mean() == pytest.approx(1, rel=0.05)
+
+
 def test_a_firefly_is_set_aside_and_a_highlight_is_kept():
     """Both are 100 times their surroundings. One sample found the first, and many the second."""
     mean, variance = mi.Vector3f(mi.Float(100, 1, 1, 100)), 3 * mi.Float(100**2, 1, 1, 5**2)
@@ -87,13 +97,16 @@ def test_a_firefly_is_set_aside_and_a_highlight_is_kept():
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
 def test_a_highlight_under_a_pixel_does_not_glow():
     lamp = {"type": "sphere", "center": (0, 1, -1), "radius": 0.01, "emitter": area(1e4)}
-    plate = {"type": "rectangle", "to_world": place((0, 0, 0), turn=((1, 0, 0), -90))}
+    up = (1, 0, 0), -90
+    floor = {"type": "rectangle", "to_world": place((0, -0.1, 0), 5, up), "emitter": area(1)}
+    plate = {"type": "rectangle", "to_world": place((0, 0, 0), 0.3, up)}
     plate["bsdf"] = {"type": "roughconductor", "alpha": 0.005}
     sensor = camera((0, 1, 1), (0, 0, 0), film=film(rfilter={"type": "tent"}))
-    scene = mi.load_dict({"type": "scene", "lamp": lamp, "plate": plate, "sensor": sensor})
+    parts = {"lamp": lamp, "floor": floor, "plate": plate, "sensor": sensor}
+    scene = mi.load_dict({"type": "scene"} | parts)
     image, truth = render(scene, train(scene, 3), 64), path_traced(scene, 4096)
     assert truth.max() > 10
-    assert image[truth < 1e-3].max() < 0.02
+    assert image[truth < 1e-3].max() < 0.002
 
 
 @pytest.mark.parametrize(("kind", "area"), [("box", 1), ("tent", 1.5**2), ("gaussian", np.pi)])
