@@ -10,7 +10,7 @@ from .raster import Raster, packed
 
 OUTLIER = 4.0  # times the light of a pixel's surroundings
 SURROUNDINGS = 3  # their distance in pixels, which is beyond the reach of a pixel filter
-AGREEING = 2.5  # an outlier is a highlight, and no firefly, if more samples than this found it
+AGREEING = 2.5  # the excess is a highlight, and no firefly, if it is worth so many samples
 
 
 def outlier_limit(raster: Raster, brightness: mi.Float, darkness: mi.Float) -> mi.Float:
@@ -23,12 +23,12 @@ def separate_outliers(
 ) -> tuple[Estimate, mi.Vector3f, Estimate]:
     """The light up to ``limit``, the excess that is a highlight, and that which is a firefly.
 
-    In a highlight, several samples of a pixel and its neighbours have found the excess.
+    In a highlight, the excess of a pixel and its neighbours is well above all of their noise.
     """
     size = dr.max(dr.abs(estimate.mean))
     share = dr.select(size > limit, 1 - limit / size, 0)
     excess = estimate * share
-    table = packed(excess.mean, excess.variance)
+    table = packed(excess.mean, estimate.variance & (share > 0))
     dr.eval(table)
     taps = raster.neighbours()
     pooled = raster.own(table) + sum(dr.gather(mi.Vector4f, table, at, on) for at, on, _ in taps)

@@ -93,6 +93,13 @@ def test_a_firefly_is_set_aside_and_a_highlight_is_kept():
     assert np.allclose(bounded.mean + highlights + fireflies.mean, mean)
 
 
+def test_two_fireflies_that_just_pass_the_limit_are_no_highlight():
+    estimate = Estimate(mi.Vector3f(mi.Float(1, 5, 1)), 3 * mi.Float(0, 2 * 2**2, 0))
+    bounded, highlights, _ = separate_outliers(Raster.of(3, 1), estimate, mi.Float(4))
+    assert not np.array(highlights).any()
+    assert bounded.variance[1] > 0
+
+
 @pytest.mark.trains
 @pytest.mark.filterwarnings("ignore:The cache .* is too")
 def test_a_highlight_under_a_pixel_does_not_glow():
