@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -11,7 +9,6 @@ import numpy as np
 from neural_radiosity.base.arrays import columns, lanes
 from neural_radiosity.base.frozen import materialised
 from neural_radiosity.camera.lookups import Lookup, LookupReservoir
-from neural_radiosity.camera.residuals import estimate_residual
 from neural_radiosity.film.series import Series
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.depth import UNBOUNDED
@@ -58,11 +55,6 @@ def _sample(
     context: SceneContext, solution: Solution, points: np.ndarray, normals: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cache's colour at ``points``, and one sample of its error."""
-
-    def estimate(lookups: LookupReservoir, samples: Samples, count: mi.UInt32) -> Any:
-        lookups, samples = materialised((lookups, samples))
-        return context.frozen(estimate_residual)(solution, lookups, samples, count)
-
     lane = lanes(len(points))
     key = dr.opaque(mi.UInt32, seed)
     # Without a stride: in an ordered group, all samples of a region would choose the same lamp.
@@ -74,9 +66,10 @@ def _sample(
     ray = mi.Ray3f(origin, mi.Vector3f(columns(-normals)), 2 * lift, 0, colours.wavelengths)
     lookups = context.frozen(_lookups)(solution, materialised(ray))
 
-    near, onward = estimate(lookups, samples, dr.opaque(mi.UInt32, 1))
+    series = Series(context, solution, SERIES_SPP)
+    near, onward = series.estimate(lookups, samples, dr.opaque(mi.UInt32, 1))
     zero = dr.zeros(mi.Float, len(points))
-    _, far = Series(estimate, SERIES_SPP).later_terms(onward, lookups.total + zero, zero, key)
+    _, far = series.later_terms(onward, lookups.total + zero, zero, key)
     cached, error = (colours.triples(x)[0] + zero for x in (lookups.kept.radiance, near + far))
     return np.array(cached).T, np.array(error).T
 

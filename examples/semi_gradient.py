@@ -1,6 +1,7 @@
 """Cho and Cho's training loop, in plain Dr.Jit. Usage: python semi_gradient.py [STEPS]
 
-Delete the dr.detach around rhs, and it is the baseline of Hadadan et al., which comes out too dark.
+Delete the dr.detach around rhs, and it is the baseline of Hadadan et al., whose cache is too dark.
+Render with mode="lhs" to see that, since the default mode corrects it.
 """
 
 import sys

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.errors import warn
-from neural_radiosity.base.frozen import materialised
 from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.depth import UNBOUNDED, bounces_allowed
 from neural_radiosity.transport.media.surroundings import medium_of
@@ -18,10 +16,8 @@ from neural_radiosity.transport.samples import Samples
 from neural_radiosity.transport.solution import Solution
 
 from .camera.layers import Layers
-from .camera.lookups import LookupReservoir
 from .camera.modes import MODES, TRACED, TRACED_AND_FILTERED
 from .camera.path_tracer import PathSettings
-from .camera.residuals import estimate_residual
 from .camera.sample import sample_layers
 from .film.adaptive import Effort
 from .film.checks import Checker
@@ -103,16 +99,11 @@ def render_view(
         frozen = context.frozen(sample_layers)
         return frozen(solution, settings, ray, medium_of(sensor), samples, bounces, True)
 
-    def estimate(lookups: LookupReservoir, samples: Samples, count: mi.UInt32) -> Any:
-        # Materialised, so that every term of the series runs the same kernel.
-        lookups, samples = materialised((lookups, samples))
-        return context.frozen(estimate_residual)(solution, lookups, samples, count)
-
     check = None
     if settings.mode.checked:
         limit = bounces_allowed(options.max_depth)
         pixels = dr.prod(sensor.film().size())
-        series = Series(estimate, spp, pixels, None if limit == UNBOUNDED else limit)
+        series = Series(context, solution, spp, pixels, None if limit == UNBOUNDED else limit)
         check = Checker(series, history)
     filtered = settings.mode.filtered
     response = response_of(sensor, solution.channels, exact=filtered)

@@ -84,12 +84,15 @@ def test_the_semi_gradient_example_is_right_and_is_dark_without_its_detach(tmp_p
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["semi_gradient.py", "80"])
     code, means = (ROOT / "examples" / "semi_gradient.py").read_text(), []
+    uncorrected = []
     for variant in (code.replace("dr.detach(rhs)", "rhs"), code):
         exec(variant.replace("4096", "1024"), names := {})
         means.append(np.minimum(names["image"].numpy(), 1).mean())
+        integrator = neural_radiosity.NeuralRadiosityIntegrator(names["cache"], mode="lhs")
+        uncorrected.append(np.minimum(integrator.render(names["scene"], spp=1).numpy(), 1).mean())
     traced = mi.render(names["scene"], integrator=mi.load_dict({"type": "path"}), spp=16)
     assert means[1] == pytest.approx(np.minimum(traced.numpy(), 1).mean(), rel=0.02)
-    assert means[0] < 0.99 * means[1]
+    assert uncorrected[0] < 0.97 * uncorrected[1]
     neural_radiosity.RadianceCache.load("semi-gradient.npz").check(names["scene"])
 
 

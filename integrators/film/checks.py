@@ -17,7 +17,7 @@ from .raster import Rectangle
 from .series import Series
 
 BLOCK_BITS = 7  # the bounces of 128 x 128 pixels are stratified together
-NEARBY = 0.1  # a bounce stays nearby if it is shorter than this share of the camera's distance
+NEARBY = 0.25  # a bounce stays nearby if it is shorter than this share of the camera's distance
 
 
 @dataclass(frozen=True)

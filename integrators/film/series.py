@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
 
 from neural_radiosity.base.arrays import take
+from neural_radiosity.base.frozen import materialised
 from neural_radiosity.camera.lookups import LookupReservoir
+from neural_radiosity.camera.residuals import estimate_residual
+from neural_radiosity.transport.context import SceneContext
 from neural_radiosity.transport.samples import Samples, mix, to_unit
+from neural_radiosity.transport.solution import Solution
+
+from .adaptive import SMALL_PICTURE
 
 # For the same light, the first term gets this many times as many bounces as a later one.
-SPACING = 4.0
+SPACING = 3.0
 # Distant terms are smooth, so a larger picture needs no more of them: their spacing grows by one
 # for every PIXELS_PER_SPACING along its side.
 PIXELS_PER_SPACING = 60
 MOST_SPACING = 16.0
 # A frame takes one later term for every SPP_PER_TERM samples. The last terms have few lanes, but
-# each costs kernel launches.
-SPP_PER_TERM = 8
+# each costs kernel launches, so a small picture takes half as many.
+SPP_PER_TERM = 4
 MOST_TERMS = 64
 NEGLIGIBLE = 0.002  # a share of the light that need not be taken away for lying beyond max_depth
 # Lanes are padded to a multiple of this prime. A width of 1, or that of another array, would need
@@ -53,12 +58,25 @@ def _roulette(
 
 @dataclass(frozen=True)
 class Series:
-    """``estimate_residual`` for a scene and its solution, and how far a frame follows it."""
+    """The terms of a solution's error, and how far a frame follows them."""
 
-    estimate: Callable[[LookupReservoir, Samples, mi.UInt32], tuple[mi.Spectrum, LookupReservoir]]
+    context: SceneContext
+    solution: Solution
     spp: int
     pixels: int = 0  # of the film, if there is one
     bounces: int | None = None  # that ``max_depth`` allows
+
+    def estimate(
+        self, lookups: LookupReservoir, samples: Samples, bounces: mi.UInt32
+    ) -> tuple[mi.Spectrum, LookupReservoir]:
+        """One term, as ``estimate_residual`` gives it."""
+        # Materialised, so that every term runs the same kernel.
+        lookups, samples = materialised((lookups, samples))
+        return self.context.frozen(estimate_residual)(self.solution, lookups, samples, bounces)
+
+    def _terms(self) -> int:
+        spp_per_term = SPP_PER_TERM * (2 if self.pixels < SMALL_PICTURE else 1)
+        return min(self.spp // spp_per_term, MOST_TERMS)
 
     def _nears_depth(self, shares: list[float]) -> bool:
         """Whether light is left at the last bounce, if it falls on as over the latest terms."""
@@ -96,8 +114,7 @@ class Series:
         dr.make_opaque(totals, importance, reach, lane, key, one, distant)
         shares = [1.0]  # of the picture's light, that which each term has read, at most
         for term in itertools.count():
-            is_last = term >= min(self.spp // SPP_PER_TERM, MOST_TERMS)
-            if is_last and not self._nears_depth(shares):
+            if term >= self._terms() and not self._nears_depth(shares):
                 break
             reach = dr.select(lookups.kept.hit.t < reach, reach, 0)
             spacing = self._spacing(lookups, reach > 0, distant)

@@ -81,6 +81,10 @@ class FilmTile:
     def _accumulate(self, targets: list[mi.Float], part: Rectangle, values: Any) -> None:
         if not targets:
             targets += [dr.zeros(mi.Float, self.area.width * self.area.height) for _ in values]
+            if part == self.area:  # this spares a small frame a launch for each row of zeros
+                targets[:] = [zero + value for zero, value in zip(targets, values, strict=True)]
+                dr.make_opaque(targets)
+                return
         lanes = part.lanes_in(self.area)
         for target, value in zip(targets, values, strict=True):
             dr.scatter_add(target, value, lanes, mode=dr.ReduceMode.NoConflicts)
