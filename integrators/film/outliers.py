@@ -10,7 +10,22 @@ from .raster import Raster, packed
 
 OUTLIER = 4.0  # times the light of a pixel's surroundings
 SURROUNDINGS = 3  # their distance in pixels, which is beyond the reach of a pixel filter
+DARK_SPECK = 0.3  # the share by which a correction may leave a pixel darker than all around it
 AGREEING = 2.5  # the excess is a highlight, and no firefly, if it is worth so many samples
+
+
+def without_dark_specks(raster: Raster, corrected: mi.Vector3f, before: mi.Vector3f) -> mi.Vector3f:
+    """No pixel ends far darker than both its neighbours and what it was ``before`` correction.
+
+    A firefly of the residual can be negative, and would leave a black pixel.
+    """
+    table = packed(corrected, mi.Float(0))
+    dr.eval(table)
+    darkest = before
+    for lane, inside, _ in raster.neighbours():
+        other = dr.gather(mi.Vector4f, table, lane, inside).xyz
+        darkest = dr.select(inside, dr.minimum(darkest, other), darkest)
+    return dr.maximum(raster.own(table).xyz, darkest - DARK_SPECK * dr.abs(darkest))
 
 
 def outlier_limit(raster: Raster, brightness: mi.Float, darkness: mi.Float) -> mi.Float:

@@ -13,7 +13,7 @@ from neural_radiosity.camera.layers import GBuffer
 from .correction import correct
 from .estimate import Estimate
 from .moments import CheckMoments, Moments, PixelMoments, typical_level
-from .outliers import outlier_limit, separate_outliers
+from .outliers import outlier_limit, separate_outliers, without_dark_specks
 from .pixel_filter import PixelFilter
 from .pyramid import EdgeStops
 from .raster import Raster
@@ -97,5 +97,6 @@ def reconstruct(
         if share is not None:
             divisor = texture(cached.albedo)
             change = divisor * share(gbuffer, change / divisor)
-        colour += rfilter.convolved(raster, change + agreed)
+        corrected = colour + rfilter.convolved(raster, change + agreed)
+        colour = without_dark_specks(raster, corrected, colour)
     return dr.maximum(colour, least), error

@@ -13,7 +13,7 @@ from neural_radiosity.animation.camera_path import sensor_matrix
 from neural_radiosity.camera.layers import GBuffer
 from neural_radiosity.film import frame
 from neural_radiosity.film.estimate import Estimate
-from neural_radiosity.film.outliers import separate_outliers
+from neural_radiosity.film.outliers import separate_outliers, without_dark_specks
 from neural_radiosity.film.pixel_filter import PixelFilter
 from neural_radiosity.film.pyramid import EdgeStops
 from neural_radiosity.film.raster import Raster
@@ -91,6 +91,16 @@ def test_a_firefly_is_set_aside_and_a_highlight_is_kept():
     assert np.allclose(bounded.mean.x, [10, 1, 1, 10])
     assert np.allclose(highlights.x, [0, 0, 0, 90], atol=0.5)
     assert np.allclose(bounded.mean + highlights + fireflies.mean, mean)
+
+
+def test_a_correction_darkens_a_line_but_leaves_no_black_pixel():
+    corrected = np.ones((SIDE, SIDE))
+    corrected[10] = 0.1
+    corrected[30, 30] = -2
+    result = without_dark_specks(Raster.of(SIDE, SIDE), grey(corrected.ravel()), grey(1))
+    result = np.reshape(result.x, (SIDE, SIDE))
+    assert np.allclose(result[:30], corrected[:30])
+    assert result[30, 30] > 0.5
 
 
 def test_two_fireflies_that_just_pass_the_limit_are_no_highlight():
