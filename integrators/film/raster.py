@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -52,14 +51,6 @@ class Raster:
                 weight = 1 / 16 if right and down else 1 / 8
                 yield *self.shifted(right * stride, down * stride), weight
 
-    def mean_around(self, read: Callable[[mi.UInt32, mi.Bool], Any], stride: int = 1) -> Any:
-        """The mean of what ``read`` returns for each neighbour's lane, if that exists."""
-        taps = [
-            (at, inside, dr.select(inside, w, 0.0)) for at, inside, w in self.neighbours(stride)
-        ]
-        total = sum(read(at, inside) * weight for at, inside, weight in taps)
-        return total / (sum(weight for *_, weight in taps) + 1e-9)
-
     def contrast(self, values: mi.Float) -> mi.Float:
         """The RMS of (a - b) / (a + b) over opposite neighbours. A pixel itself has no say."""
         dr.eval(values)
@@ -75,7 +66,12 @@ class Raster:
     def around(self, values: mi.Float, stride: int = 1) -> mi.Float:
         """The mean of each pixel's neighbours."""
         dr.eval(values)
-        return self.mean_around(lambda at, inside: dr.gather(mi.Float, values, at, inside), stride)
+        total = mi.Float(0)
+        weights = mi.Float(0)
+        for lane, inside, weight in self.neighbours(stride):
+            total += weight * dr.gather(mi.Float, values, lane, inside)
+            weights += dr.select(inside, weight, 0.0)
+        return total / (weights + 1e-9)
 
 
 @dataclass(frozen=True)
