@@ -18,7 +18,10 @@ from .vertex import Event
 
 @dataclass
 class GBuffer:
-    """The first surface in sight that is no mirror or glass. It is all zero if there is none."""
+    """The first surface in sight that is no mirror or glass. It is all zero if there is none.
+
+    Where that surface has a null lobe, this is a mean with those behind it, by what each shows.
+    """
 
     normal: mi.Vector3f
     distance: mi.Float
@@ -104,6 +107,7 @@ class LayerSums:
 
     layers: Layers
     distance: mi.Float  # along the line of sight
+    shown: mi.Float  # the summed weights of the G-buffer's surfaces
     covered: mi.Bool  # by a surface whose null lobe the path took for certain
     sky_shown: mi.Bool  # to rays that have not turned
 
@@ -112,6 +116,7 @@ class LayerSums:
         return LayerSums(
             layers=Layers.black(opaque=shows_sky, in_scattering=in_scattering),
             distance=mi.Float(0),
+            shown=mi.Float(0),
             covered=mi.Bool(False),
             sky_shown=mi.Bool(shows_sky),
         )
@@ -155,10 +160,14 @@ class LayerSums:
 
         on_line_of_sight = in_sight & ~vertex.path.on_side_branch
         self.distance += si.t & on_line_of_sight & si.is_valid()
-        is_first = on_line_of_sight & (layers.gbuffer.distance == 0)
-        is_first &= event.samples_emitters | vertex.cached
-        surface = GBuffer(vertex.query.normal, self.distance)
-        layers.gbuffer = dr.select(is_first, surface, layers.gbuffer)
+        counts = on_line_of_sight & ((self.shown == 0) | vertex.path.bounce.null)
+        counts &= event.samples_emitters | vertex.cached
+        weight = (grey(throughput * vertex.query.albedo) + 1e-6) & counts
+        self.shown += weight
+        share = weight / self.shown
+        normal = dr.lerp(layers.gbuffer.normal, vertex.query.normal, share)
+        distance = dr.lerp(layers.gbuffer.distance, self.distance, share)
+        layers.gbuffer = dr.select(counts, GBuffer(normal, distance), layers.gbuffer)
 
     def _add_surface_alpha(self, event: Event) -> None:
         bounce = event.onward.bounce

@@ -11,14 +11,16 @@ from collections.abc import Sequence
 import drjit as dr
 import mitsuba as mi
 
+from neural_radiosity.base.arrays import grey
+
 from .estimate import Estimate
 from .moments import Moments
 from .pyramid import EdgeStops, Pyramid, PyramidLevel
 from .raster import Raster
 from .shrinkage import significant_part, texture, wiener_gain
 
-LEVELS = 6
-STREAK = 0.05  # in a poor cache, detail below this share of the light is taken to be an artefact
+LEVELS = 7
+STREAK = 0.035  # in a poor cache, detail below this share of the light is taken to be an artefact
 WINDOW = 16.0  # the effective number of independent values in a local mean
 COARSE_ERROR = 0.15  # the relative error that is expected of the cache at the coarsest level
 # For ``error_share``:
@@ -63,11 +65,11 @@ def _band_correction(
     error = error_share(level.raster, rr, noise, cc)
 
     # The share of the cache's detail that is false: a regression of the residual on it, drawn
-    # towards 1 for faint detail.
+    # towards 1 for faint detail. It is negative where the cache has too little contrast.
     faint = error * STREAK**2 * light
     trust = WINDOW * error
     expected = noise * faint / (faint + cc + 1e-30)
-    false = dr.clip((expected - trust * rc) / (trust * cc + noise + 1e-30), 0, 1)
+    false = dr.clip((expected - trust * rc) / (trust * cc + noise + 1e-30), -1, 1)
     unexplained = rr + false * (2 * rc + false * cc)
     gain = wiener_gain(unexplained, noise, error * cc)
     return gain * r - (1 - gain) * false * c
@@ -91,11 +93,13 @@ def correct(
 
     ``terms`` are the residual at the cache's lookups, and then the noisier parts of its error.
     """
-    divisor = texture(cached.albedo)
+    # The cache's error grows with its light, though less than in proportion.
+    irradiance = dr.maximum(grey(cached.mean), 0) / grey(texture(cached.albedo))
+    divisor = texture(cached.albedo) * dr.sqrt(1 + irradiance / darkness)
     # Divided by the exact albedo, so that no texture counts as the cache's detail.
     untextured = Estimate(cached.mean / (cached.albedo + 1e-4), mi.Float(0))
     textured = cached.albedo / divisor  # turns that into the residual's units
-    dr.schedule(textured)
+    dr.schedule(divisor, textured)
     noisy = [term.pooled(raster).demodulated(divisor) for term in terms]
     pyramid = Pyramid(raster, stops, cached.albedo, [untextured, *noisy])
 

@@ -40,7 +40,9 @@ class Noise:
         traced, *media = self.moments.noisy()
         shown = self.raster.around(self._relative(visible.variance))
         shown += CONTRAST_WEIGHT * self._contrast(grey(visible.mean)) / self.moments.count
-        shown += TRACED_WEIGHT * self._filtered(traced.variance, traced.albedo, SHARPNESS[0])
+        # A sample that finds a glint also makes its pixel unlike the others.
+        left = self.raster.around(self._left(traced.albedo, SHARPNESS[0]))
+        shown += TRACED_WEIGHT * left * self._pooled(traced.variance)
         # Smoothing would leave a blotch where all adjacent pixels missed a light shaft.
         shown += sum(self._pooled(medium.variance) for medium in media)
         return dr.select(shown > 0, shown, 0)
@@ -49,7 +51,7 @@ class Noise:
         """Distant terms are left out, since the filter keeps only their coarsest bands."""
         near, nearby, _ = checks.terms()
         variance = (near.variance + nearby.variance) * checks.count
-        shown = self._filtered(variance, self.moments.cached().albedo)
+        shown = self._left(self.moments.cached().albedo) * self._pooled(variance)
         return dr.select(shown > 0, shown, 0)
 
     def _relative(self, variance: mi.Float) -> mi.Float:
@@ -61,13 +63,12 @@ class Noise:
         relative = self._relative(variance)
         return (self.raster.around(relative) + self.raster.around(relative, 3)) / 2
 
-    def _filtered(self, variance: mi.Float, albedo: mi.Vector3f, sharpness: float = 1) -> mi.Float:
-        """What is left of ``variance`` once a pixel is averaged with those that are like it."""
+    def _left(self, albedo: mi.Vector3f, sharpness: float = 1) -> mi.Float:
+        """The share of its variance that a pixel keeps when it is averaged with those like it."""
         stops = EdgeStops.of(self.moments.gbuffer(), self.shading, sharpness)
         left = noise_left(self.raster, stops, albedo, SMOOTHED_LEVELS)
         # Rough glass has no cached light. However flat, it shows the detail of what is behind it.
-        left = dr.select(dr.max(self.moments.cached().albedo) > 0, left, dr.sqrt(left))
-        return left * self._pooled(variance)
+        return dr.select(dr.max(self.moments.cached().albedo) > 0, left, dr.sqrt(left))
 
     def _contrast(self, picture: mi.Float) -> mi.Float:
         """The squared relative difference between the pixels on either side of each."""

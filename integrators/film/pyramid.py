@@ -15,19 +15,30 @@ import mitsuba as mi
 from neural_radiosity.camera.layers import GBuffer
 
 from .estimate import Estimate
-from .raster import Raster, packed
+from .raster import BINOMIAL, Raster, packed
 
 # The differences at which a neighbour's weight has fallen to 1 / e.
 NORMAL_SPREAD = 0.4
 DISTANCE_SPREAD = 0.1  # of its logarithm, for each pixel between them
-# A pixel on a silhouette is like none of its neighbours, and would keep all its noise. So weights
-# are raised until the largest has this value.
-BEST_LIKENESS = 0.6
+BRIGHTNESS_SPREAD = 0.5  # of its logarithm
+# A tap may step aside by this share of its distance, to a pixel that is clearly more alike. It
+# would otherwise miss thin features that run neither along the rows, the columns nor diagonally.
+SIDESTEP = 0.25
+CLEARLY_MORE = 1.1
 OWN_WEIGHT = 0.25  # of the 3 x 3 binomial kernel
 # Beyond the first level, neighbours share some of their samples. For white noise, that changes the
 # variance of a band and of the next level by these factors.
-BAND_OVERLAP = 0.8
-LEVEL_OVERLAP = 1.5
+BAND_OVERLAP = 0.7
+LEVEL_OVERLAP = 1.45
+
+
+@dataclass
+class Tap:
+    """One neighbour of each pixel."""
+
+    lane: mi.UInt32
+    inside: mi.Bool
+    likeness: mi.Float  # from 0 to 1
 
 
 @dataclass
@@ -41,23 +52,33 @@ class EdgeStops:
     def of(gbuffer: GBuffer, brightness: mi.Float, sharpness: float = 1) -> EdgeStops:
         """``sharpness`` scales the differences of normals and of brightness."""
         geometry = packed(sharpness * gbuffer.normal, dr.log(gbuffer.distance + 1e-30))
-        stops = EdgeStops(geometry, sharpness * brightness)
+        stops = EdgeStops(geometry, sharpness * brightness / BRIGHTNESS_SPREAD)
         dr.make_opaque(stops)
         return stops
 
-    def likeness(
-        self, raster: Raster, lane: mi.UInt32, inside: mi.Bool, stride: mi.Int32
-    ) -> mi.Float:
-        """That of each pixel to the one at ``lane``, which is ``stride`` pixels away."""
+    def tap(self, raster: Raster, right: mi.Int32, down: mi.Int32, stride: mi.Int32) -> Tap:
+        """The pixel at this offset from each, which is about ``stride`` pixels away."""
+        lane, inside = raster.shifted(right, down)
         step = dr.gather(mi.Vector4f, self.geometry, lane, inside) - raster.own(self.geometry)
         unlike = dr.squared_norm(step.xyz) / NORMAL_SPREAD**2
         unlike += dr.square(step.w / (DISTANCE_SPREAD * mi.Float(stride)))
         unlike += dr.square(dr.gather(mi.Float, self.brightness, lane, inside) - self.brightness)
-        return dr.exp(-dr.minimum(unlike, 60))
+        return Tap(lane, inside, dr.exp(-dr.minimum(unlike, 60)) & inside)
+
+    def best_tap(self, raster: Raster, right: int, down: int, stride: mi.Int32) -> Tap:
+        """The one ``stride`` pixels away in this direction, or a more alike one beside it."""
+        best = self.tap(raster, right * stride, down * stride, stride)
+        aside = mi.Int32(SIDESTEP * mi.Float(stride) + 0.5)
+        for step in (-aside, aside):
+            x = right * stride - down * step
+            y = down * stride + right * step
+            other = self.tap(raster, x, y, stride)
+            best = dr.select(other.likeness > CLEARLY_MORE * best.likeness, other, best)
+        return best
 
 
 class PyramidLevel:
-    """The weights of the eight neighbours that lie ``2 ** index`` pixels away.
+    """Eight neighbours of each pixel, which lie about ``2 ** index`` pixels away.
 
     A picture is ``packed``, with the variance as its fourth value.
     """
@@ -69,23 +90,22 @@ class PyramidLevel:
         self.overlaps = [
             dr.opaque(mi.Float, x if index else 1) for x in (BAND_OVERLAP, LEVEL_OVERLAP)
         ]
-        offsets = list(raster.neighbours(self.stride))
-        alike = [stops.likeness(raster, lane, inside, self.stride) for lane, inside, _ in offsets]
+        self.taps = [stops.best_tap(raster, x, y, self.stride) for x, y in BINOMIAL]
         # A pixel that has had few neighbours like it is still noisy, and counts for little.
-        supports = [dr.gather(mi.Float, support, lane, inside) for lane, inside, _ in offsets]
-        shares = [dr.minimum(each / support, 1) for each in supports]
-        pairs = list(zip(shares, alike, strict=True))
-        best = dr.max([share * x for share, x in pairs])
-        boost = dr.maximum(BEST_LIKENESS / (best + 1e-35), 1)
-        self.likeness = [share * dr.minimum(boost * x, 1) for share, x in pairs]
-        taps = zip(offsets, self.likeness, strict=True)
-        total = OWN_WEIGHT + sum(weight * x for (_, _, weight), x in taps)
-        self.support = support * total  # the share of its footprint that each pixel stands for
-        dr.eval(self.likeness, self.support)
+        supports = [dr.gather(mi.Float, support, tap.lane, tap.inside) for tap in self.taps]
+        pairs = [(tap, dr.minimum(each / support, 1)) for tap, each in zip(self.taps, supports)]
+        # A pixel on a silhouette is like none of its neighbours, and would keep all its noise.
+        # So likeness is relative to that of the best.
+        best = dr.max([share * tap.likeness for tap, share in pairs]) + 1e-35
+        for tap, share in pairs:
+            tap.likeness = share * dr.minimum(tap.likeness / best, 1)
+        weights = [tap.likeness * x for tap, x in zip(self.taps, BINOMIAL.values(), strict=True)]
+        # The share of its footprint that each pixel stands for.
+        self.support = support * (OWN_WEIGHT + sum(weights))
+        dr.eval([(tap.lane, tap.likeness) for tap in self.taps], self.support)
 
-    def _neighbours(self, table: mi.Float) -> list[tuple[mi.Vector4f, mi.Float, float]]:
-        taps = zip(self.raster.neighbours(self.stride), self.likeness, strict=True)
-        return [(dr.gather(mi.Vector4f, table, at, inside), x, w) for (at, inside, w), x in taps]
+    def _neighbours(self, table: mi.Float) -> list[mi.Vector4f]:
+        return [dr.gather(mi.Vector4f, table, tap.lane, tap.likeness > 0) for tap in self.taps]
 
     def split(self, picture: mi.Float) -> tuple[Estimate, mi.Float]:
         """The next level's difference from this one, which is a band, and that level."""
@@ -95,8 +115,8 @@ class PyramidLevel:
         squares = mi.Float(0)
         variance = mi.Float(0)
         noise = mi.Float(0)
-        for other, likeness, tap in self._neighbours(picture):
-            weight = tap * likeness
+        for other, tap, binomial in zip(self._neighbours(picture), self.taps, BINOMIAL.values()):
+            weight = binomial * tap.likeness
             change = change + weight * (other.xyz - own.xyz)
             total = total + weight
             squares = squares + weight**2
@@ -113,9 +133,9 @@ class PyramidLevel:
         """The mean over each pixel and those of its neighbours that are like it."""
         table = dr.ravel(values)
         dr.eval(table)
-        taps = self._neighbours(table)
-        total = self.raster.own(table) + sum(other * likeness for other, likeness, _ in taps)
-        return total / (1 + sum(self.likeness))
+        pairs = zip(self._neighbours(table), self.taps, strict=True)
+        total = self.raster.own(table) + sum(other * tap.likeness for other, tap in pairs)
+        return total / (1 + sum(tap.likeness for tap in self.taps))
 
 
 class Pyramid:

@@ -9,6 +9,13 @@ from dataclasses import dataclass
 import drjit as dr
 import mitsuba as mi
 
+# The weights of a pixel's eight neighbours in the 3 x 3 binomial kernel, by their offsets.
+BINOMIAL = {
+    (right, down): 1 / 16 if right and down else 1 / 8
+    for right, down in itertools.product((-1, 0, 1), repeat=2)
+    if right or down
+}
+
 
 def packed(colour: mi.Vector3f, fourth: mi.Float) -> mi.Float:
     """Four values to a pixel, side by side in memory, so that one load fetches them."""
@@ -46,10 +53,8 @@ class Raster:
 
     def neighbours(self, stride: mi.Int32 | int = 1) -> Iterator[tuple[mi.UInt32, mi.Bool, float]]:
         """The eight around each pixel: their lanes, whether they exist, and a binomial weight."""
-        for right, down in itertools.product((-1, 0, 1), repeat=2):
-            if right or down:
-                weight = 1 / 16 if right and down else 1 / 8
-                yield *self.shifted(right * stride, down * stride), weight
+        for (right, down), weight in BINOMIAL.items():
+            yield *self.shifted(right * stride, down * stride), weight
 
     def contrast(self, values: mi.Float) -> mi.Float:
         """The RMS of (a - b) / (a + b) over opposite neighbours. A pixel itself has no say."""

@@ -82,7 +82,9 @@ def reconstruct(
         colour = colour + highlights + smooth
         dr.eval(colour)
     # Lone fireflies have been left out so far. Without their light, the mean would be too low.
-    colour += _spread(sum(pictures) - colour, dr.clip(grey(colour), 0, limit))
+    sampled = moments.count > 0  # the pixel filter's border is not
+    lost = (sum(pictures) - colour) & sampled
+    colour += _spread(lost, dr.clip(grey(colour), 0, limit) & sampled)
     # Filters overshoot, so light is kept from going negative. A spectrum outside sRGB's gamut is.
     least = dr.minimum(colour if mi.is_spectral else visible, 0)
     error = None
