@@ -12,7 +12,7 @@ from .camera_samples import SampleLayout
 
 # A pixel that shows the relative variance v gets sqrt(v / tolerance) times the sample count (Neyman
 # allocation), and at most MOST_SHARE times, if the frame can afford it.
-MOST_SHARE = 8
+MOST_SHARE = 16
 # The tolerances of a frame that is one of many from its cache, of one that has paid for its own,
 # and of one that spends nearly all its samples.
 QUICK = 0.5

@@ -19,6 +19,9 @@ from .reconstruction import SHARPNESS, shading_of
 
 # A few samples miss most edges, so the contrast between neighbours counts as variance too.
 CONTRAST_WEIGHT = 0.5
+# At the rim of a lamp or a highlight, a few samples bring most of a pixel's light, and a first
+# round seldom has them. So variance counts more by the square of the neighbours' range.
+RANGE_WEIGHT = 0.5
 SMOOTHED_LEVELS = 2  # the filter is expected to remove the noise of so many bands
 TRACED_WEIGHT = 8.0  # reflections often have detail in those bands, and then keep their noise
 
@@ -43,6 +46,7 @@ class Noise:
         # A sample that finds a glint also makes its pixel unlike the others.
         left = self.raster.around(self._left(traced.albedo, SHARPNESS[0]))
         shown += TRACED_WEIGHT * left * self._pooled(traced.variance)
+        shown *= 1 + RANGE_WEIGHT * dr.square(self._range())
         # Smoothing would leave a blotch where all adjacent pixels missed a light shaft.
         shown += sum(self._pooled(medium.variance) for medium in media)
         return dr.select(shown > 0, shown, 0)
@@ -69,6 +73,16 @@ class Noise:
         left = noise_left(self.raster, stops, albedo, SMOOTHED_LEVELS)
         # Rough glass has no cached light. However flat, it shows the detail of what is behind it.
         return dr.select(dr.max(self.moments.cached().albedo) > 0, left, dr.sqrt(left))
+
+    def _range(self) -> mi.Float:
+        """The logarithm of the brightest neighbour's level over the darkest one's."""
+        level = dr.log(dr.maximum(self.level, 0) + dr.sqrt(self.darkness))
+        mean = self.raster.around(level)
+        around = [
+            dr.select(inside, dr.gather(mi.Float, level, lane, inside), mean)
+            for lane, inside, _ in self.raster.neighbours()
+        ]
+        return dr.max(around) - dr.min(around)
 
     def _contrast(self, picture: mi.Float) -> mi.Float:
         """The squared relative difference between the pixels on either side of each."""
