@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import drjit as dr
 import mitsuba as mi
@@ -12,6 +13,9 @@ from neural_radiosity.camera.layers import GBuffer
 
 from .camera_samples import CameraSamples, SampleLayout
 from .estimate import Estimate
+from .raster import Raster
+
+S = TypeVar("S", bound="PixelSums")
 
 # where their rows start
 ALPHA = 1
@@ -21,12 +25,11 @@ LAYERS = 10
 LAYER = 7  # rows for each textured layer
 
 
-def typical_level(brightness: mi.Float) -> mi.Float:
+def typical_level(raster: Raster, brightness: mi.Float) -> mi.Float:
     """The geometric mean of a picture, in which no pixel counts as far darker than the mean."""
     brightness = dr.maximum(brightness, 0)
     dr.eval(brightness)
-    each = dr.opaque(mi.Float, 1 / len(brightness))
-    return dr.exp(each * dr.sum(dr.log(brightness + 0.01 * each * dr.sum(brightness) + 1e-18)))
+    return dr.exp(raster.mean(dr.log(brightness + 0.01 * raster.mean(brightness) + 1e-18)))
 
 
 @dataclass
@@ -39,10 +42,17 @@ class Moments:
 
 
 @dataclass
-class PixelMoments:
+class PixelSums:
     """Sums for each pixel. Those of two rounds of samples can be added."""
 
     rows: list[mi.Float]
+
+    def __add__(self: S, other: S) -> S:
+        return type(self)([own + added for own, added in zip(self.rows, other.rows, strict=True)])
+
+
+class PixelMoments(PixelSums):
+    """For each pixel, the number of its camera samples, and the sums of their layers."""
 
     @staticmethod
     def of(samples: CameraSamples) -> PixelMoments:
@@ -55,9 +65,6 @@ class PixelMoments:
         for layer in light.textured():
             rows += [*moments(layer.radiance), *layer.albedo]
         return PixelMoments([mi.Float(samples.layout.sample_counts()), *samples.layout.sums(rows)])
-
-    def __add__(self, other: PixelMoments) -> PixelMoments:
-        return PixelMoments([own + added for own, added in zip(self.rows, other.rows, strict=True)])
 
     @property
     def count(self) -> mi.Float:
@@ -95,19 +102,13 @@ class PixelMoments:
         return [self._layer(start) for start in range(LAYERS + LAYER, len(self.rows), LAYER)]
 
 
-@dataclass
-class CheckMoments:
+class CheckMoments(PixelSums):
     """For each pixel, the number of its checks, and the sums of each term and of its square."""
-
-    rows: list[mi.Float]
 
     @staticmethod
     def of(layout: SampleLayout, terms: Sequence[mi.Vector3f]) -> CheckMoments:
         rows = [row for term in terms for row in (*term, dr.squared_norm(term))]
         return CheckMoments([mi.Float(layout.sample_counts()), *layout.sums(rows)])
-
-    def __add__(self, other: CheckMoments) -> CheckMoments:
-        return CheckMoments([own + added for own, added in zip(self.rows, other.rows, strict=True)])
 
     @property
     def count(self) -> mi.Float:

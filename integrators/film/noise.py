@@ -18,12 +18,12 @@ from .raster import Raster
 from .reconstruction import SHARPNESS, shading_of
 
 # A few samples miss most edges, so the contrast between neighbours counts as variance too.
-CONTRAST_WEIGHT = 0.5
-# At the rim of a lamp or a highlight, a few samples bring most of a pixel's light, and a first
-# round seldom has them. So variance counts more by the square of the neighbours' range.
-RANGE_WEIGHT = 0.5
+CONTRAST_WEIGHT = 0.25
+# At the rim of a lamp, a highlight or a lit edge, a few samples bring most of a pixel's light, and
+# a first round seldom has them. So variance counts more by the square of the neighbours' range.
+RANGE_WEIGHT = 1.5
 SMOOTHED_LEVELS = 2  # the filter is expected to remove the noise of so many bands
-TRACED_WEIGHT = 8.0  # reflections often have detail in those bands, and then keep their noise
+TRACED_WEIGHT = 5.0  # reflections often have detail in those bands, and then keep their noise
 
 
 class Noise:
@@ -33,10 +33,11 @@ class Noise:
         self.raster = raster
         self.moments = moments
         self.level = grey(moments.visible().mean + sum(layer.mean for layer in moments.noisy()))
-        self.shading, _ = shading_of(moments.cached())
+        self.shading, _ = shading_of(raster, moments.cached())
         dr.eval(self.level, self.shading)
-        self.darkness = dr.square(typical_level(self.level) / 3)
+        self.darkness = dr.square(typical_level(raster, self.level) / 3)
         dr.eval(self.darkness)
+        self.rim_factor = 1 + RANGE_WEIGHT * dr.square(self._range())
 
     def of_camera_samples(self) -> mi.Float:
         visible = self.moments.visible()
@@ -46,7 +47,7 @@ class Noise:
         # A sample that finds a glint also makes its pixel unlike the others.
         left = self.raster.around(self._left(traced.albedo, SHARPNESS[0]))
         shown += TRACED_WEIGHT * left * self._pooled(traced.variance)
-        shown *= 1 + RANGE_WEIGHT * dr.square(self._range())
+        shown *= self.rim_factor
         # Smoothing would leave a blotch where all adjacent pixels missed a light shaft.
         shown += sum(self._pooled(medium.variance) for medium in media)
         return dr.select(shown > 0, shown, 0)
@@ -55,7 +56,7 @@ class Noise:
         """Distant terms are left out, since the filter keeps only their coarsest bands."""
         near, nearby, _ = checks.terms()
         variance = (near.variance + nearby.variance) * checks.count
-        shown = self._left(self.moments.cached().albedo) * self._pooled(variance)
+        shown = self._left(self.moments.cached().albedo) * self._pooled(variance) * self.rim_factor
         return dr.select(shown > 0, shown, 0)
 
     def _relative(self, variance: mi.Float) -> mi.Float:

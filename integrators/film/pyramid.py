@@ -25,11 +25,14 @@ BRIGHTNESS_SPREAD = 0.5  # of its logarithm
 # would otherwise miss thin features that run neither along the rows, the columns nor diagonally.
 SIDESTEP = 0.25
 CLEARLY_MORE = 1.1
+# A pixel on a silhouette is like none of its neighbours, and would keep all its noise. So weights
+# are raised until the largest has this value.
+BEST_LIKENESS = 0.8
 OWN_WEIGHT = 0.25  # of the 3 x 3 binomial kernel
 # Beyond the first level, neighbours share some of their samples. For white noise, that changes the
 # variance of a band and of the next level by these factors.
-BAND_OVERLAP = 0.7
-LEVEL_OVERLAP = 1.45
+BAND_OVERLAP = 0.8
+LEVEL_OVERLAP = 1.5
 
 
 @dataclass
@@ -93,16 +96,18 @@ class PyramidLevel:
         self.taps = [stops.best_tap(raster, x, y, self.stride) for x, y in BINOMIAL]
         # A pixel that has had few neighbours like it is still noisy, and counts for little.
         supports = [dr.gather(mi.Float, support, tap.lane, tap.inside) for tap in self.taps]
-        pairs = [(tap, dr.minimum(each / support, 1)) for tap, each in zip(self.taps, supports)]
-        # A pixel on a silhouette is like none of its neighbours, and would keep all its noise.
-        # So likeness is relative to that of the best.
-        best = dr.max([share * tap.likeness for tap, share in pairs]) + 1e-35
+        shares = [dr.minimum(each / support, 1) for each in supports]
+        pairs = list(zip(self.taps, shares, strict=True))
+        best = dr.max([share * tap.likeness for tap, share in pairs])
+        boost = dr.maximum(BEST_LIKENESS / (best + 1e-35), 1)
         for tap, share in pairs:
-            tap.likeness = share * dr.minimum(tap.likeness / best, 1)
-        weights = [tap.likeness * x for tap, x in zip(self.taps, BINOMIAL.values(), strict=True)]
+            tap.likeness = share * dr.minimum(boost * tap.likeness, 1)
         # The share of its footprint that each pixel stands for.
-        self.support = support * (OWN_WEIGHT + sum(weights))
+        self.support = support * (OWN_WEIGHT + sum(self._weights()))
         dr.eval([(tap.lane, tap.likeness) for tap in self.taps], self.support)
+
+    def _weights(self) -> list[mi.Float]:
+        return [tap.likeness * x for tap, x in zip(self.taps, BINOMIAL.values(), strict=True)]
 
     def _neighbours(self, table: mi.Float) -> list[mi.Vector4f]:
         return [dr.gather(mi.Vector4f, table, tap.lane, tap.likeness > 0) for tap in self.taps]
@@ -115,8 +120,7 @@ class PyramidLevel:
         squares = mi.Float(0)
         variance = mi.Float(0)
         noise = mi.Float(0)
-        for other, tap, binomial in zip(self._neighbours(picture), self.taps, BINOMIAL.values()):
-            weight = binomial * tap.likeness
+        for other, weight in zip(self._neighbours(picture), self._weights(), strict=True):
             change = change + weight * (other.xyz - own.xyz)
             total = total + weight
             squares = squares + weight**2

@@ -29,10 +29,10 @@ SHARPNESS = 3.0, 0.0
 Sharing = Callable[[GBuffer, "mi.Vector3f"], "mi.Vector3f"]
 
 
-def shading_of(cached: Moments) -> tuple[mi.Float, mi.Float]:
+def shading_of(raster: Raster, cached: Moments) -> tuple[mi.Float, mi.Float]:
     """The logarithm of the cached light without its texture, and the level that counts as dark."""
     irradiance = grey(cached.mean) / grey(texture(cached.albedo))
-    darkness = DARKNESS * typical_level(irradiance) + 1e-30
+    darkness = DARKNESS * typical_level(raster, irradiance) + 1e-30
     dr.eval(darkness)
     return dr.log(dr.maximum(irradiance, 0) + darkness), darkness
 
@@ -61,10 +61,10 @@ def reconstruct(
     gbuffer = moments.gbuffer()
     terms = [] if checks is None else checks.terms()
     brightness = dr.max(sum(pictures))
-    shading, darkness = shading_of(cached)
+    shading, darkness = shading_of(raster, cached)
     # The residual counts, or light that the cache has missed would pass for fireflies.
     found = brightness + (dr.maximum(dr.max(terms[0].mean), 0) if terms else 0)
-    dim = DARKNESS * typical_level(brightness) + 1e-30
+    dim = DARKNESS * typical_level(raster, brightness) + 1e-30
     limit = outlier_limit(raster, found, dim)
     dr.eval(limit, dim, shading)
 

@@ -25,7 +25,7 @@ FILM_TWO_ROUNDS_FROM = 2**18
 # Checks, for each of those camera samples: in the first round, and at most on average.
 FIRST_CHECKS = 0.5
 MOST_CHECKS = 2
-CHECK_TOLERANCE = 0.4  # of that for camera samples
+CHECK_TOLERANCE = 0.5  # of that for camera samples
 BOUNCES = 3  # of a check; they share the work at its lookup
 
 

@@ -65,6 +65,27 @@ def test_groups_go_to_the_neighbours_of_a_noisy_pixel_and_not_to_itself():
     assert np.array_equal(counts[1:] > 0, expected[1:])
 
 
+def test_a_pixel_gets_no_more_samples_because_its_own_found_a_tilted_flake():
+    light, shown = traced_light(np.tile([0.5, 1.5], 15**2)), []
+    light.cached.albedo = mi.Spectrum(0.5)
+    for tilt in (0, 1):
+        normal = np.tile(np.float32([0, 0, 1]), (15, 15, 2, 1))
+        normal[7, 7, :, 0] = tilt
+        light.gbuffer.normal = dr.normalize(mi.Vector3f(normal.reshape(-1, 3).T))
+        shown.append(np.reshape(variances(light, 15), (15, 15)))
+    assert shown[1][7, 7] < min(1.5 * shown[0][7, 7], shown[1][7, 8])
+
+
+def test_noise_counts_for_more_at_the_rim_of_a_lamp():
+    levels = np.where(np.arange(16) < 8, 1, 100)[:, None]
+    light = traced_light(np.zeros((16, 16, 2)))
+    light.unfiltered = mi.Spectrum(
+        mi.Float(np.float32(np.tile(levels * [0.5, 1.5], (16, 1))).ravel())
+    )
+    shown = np.reshape(variances(light, 16), (16, 16))[8]
+    assert shown[8] > 5 * shown[12] > 0
+
+
 @pytest.mark.parametrize(("term", "counts"), [(0, True), (1, True), (2, False)])
 def test_checks_go_where_the_residual_or_its_nearby_terms_are_noisy(term, counts):
     light = traced_light(np.ones((16, 16, 2)))

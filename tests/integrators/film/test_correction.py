@@ -31,7 +31,7 @@ from neural_radiosity.film import rounds
 from neural_radiosity.film.correction import correct
 from neural_radiosity.film.estimate import Estimate
 from neural_radiosity.film.moments import Moments
-from neural_radiosity.film.pyramid import EdgeStops
+from neural_radiosity.film.pyramid import EdgeStops, Pyramid
 from neural_radiosity.film.raster import Raster
 from neural_radiosity.train.metrics import image_errors
 
@@ -69,6 +69,22 @@ def test_a_wrong_cache_is_corrected_and_more_samples_help(cached, truth):
     errors = [np.mean((corrected(cached, truth, x) - truth) ** 2) for x in (0.4, 0.1, 0.025)]
     assert errors[0] < 0.4 * np.mean((cached - truth) ** 2)
     assert errors[2] < 0.6 * errors[1] < 0.36 * errors[0]
+
+
+def test_a_soft_cache_regains_a_third_of_its_missing_contrast_from_noisy_checks():
+    pattern = np.sin(COLUMN) * np.sin(ROW)
+    result = corrected(1 + 0.2 * pattern, 1 + 0.4 * pattern, 0.3)
+    assert np.polyfit(pattern, result, 1)[0] > 0.2 + 0.2 / 3
+
+
+@pytest.mark.parametrize("slope", [0, 0.2, 0.3, 0.7])
+def test_a_thin_line_is_smoothed_along_itself_at_any_slope(slope):
+    line = np.abs(ROW - slope * COLUMN - 10) < 1
+    stops = EdgeStops.of(GBuffer(grey(line), grey(1).x), grey(0).x)
+    pyramid = Pyramid(Raster.of(SIDE, SIDE), stops, grey(1), [Estimate(grey(line), grey(1).x)])
+    list(pyramid.bands(4))
+    (coarse,) = pyramid.remainders()
+    assert np.mean(np.array(coarse.mean.x)[line]) > 0.9
 
 
 def test_a_firefly_in_two_terms_leaves_no_halo():
