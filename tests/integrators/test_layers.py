@@ -28,7 +28,7 @@ def test_the_g_buffer_shows_what_is_behind_the_clear_part_of_a_mask():
         snapshot = SceneSnapshot(scene)
         solution = empty_solution(snapshot, [])
         context = SceneContext.of(snapshot, solution.representation)
-        ray = mi.Ray3f(dr.zeros(mi.Point3f, 4096) + (0, 0, 3), (0, 0, -1))
+        ray = mi.Ray3f(mi.Point3f(0, 0, dr.full(mi.Float, 3, 4096)), (0, 0, -1))
         samples = Samples.grouped(mi.UInt32(0), dr.arange(mi.UInt32, 4096))
         settings = PathSettings(TRACED_AND_FILTERED)
         layers = sample_layers(
