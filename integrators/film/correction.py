@@ -82,6 +82,11 @@ def _coarse_correction(raster: Raster, term: Estimate, light: mi.Float) -> mi.Ve
     return term.mean * wiener_gain(power, term.variance, expected)
 
 
+def irradiance_of(cached: Moments) -> mi.Float:
+    """The cached light without its texture."""
+    return dr.maximum(grey(cached.mean), 0) / grey(texture(cached.albedo))
+
+
 def correct(
     raster: Raster,
     cached: Moments,
@@ -94,8 +99,7 @@ def correct(
     ``terms`` are the residual at the cache's lookups, and then the noisier parts of its error.
     """
     # The cache's error grows with its light, though less than in proportion.
-    irradiance = dr.maximum(grey(cached.mean), 0) / grey(texture(cached.albedo))
-    divisor = texture(cached.albedo) * dr.sqrt(1 + irradiance / darkness)
+    divisor = texture(cached.albedo) * dr.sqrt(1 + irradiance_of(cached) / darkness)
     # Divided by the exact albedo, so that no texture counts as the cache's detail.
     untextured = Estimate(cached.mean / (cached.albedo + 1e-4), mi.Float(0))
     textured = cached.albedo / divisor  # turns that into the residual's units

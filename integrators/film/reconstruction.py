@@ -10,7 +10,7 @@ import mitsuba as mi
 from neural_radiosity.base.arrays import grey
 from neural_radiosity.camera.layers import GBuffer
 
-from .correction import correct
+from .correction import correct, irradiance_of
 from .estimate import Estimate
 from .moments import CheckMoments, Moments, PixelMoments, typical_level
 from .outliers import outlier_limit, separate_outliers, without_dark_specks
@@ -31,10 +31,10 @@ Sharing = Callable[[GBuffer, "mi.Vector3f"], "mi.Vector3f"]
 
 def shading_of(raster: Raster, cached: Moments) -> tuple[mi.Float, mi.Float]:
     """The logarithm of the cached light without its texture, and the level that counts as dark."""
-    irradiance = grey(cached.mean) / grey(texture(cached.albedo))
+    irradiance = irradiance_of(cached)
     darkness = DARKNESS * typical_level(raster, irradiance) + 1e-30
     dr.eval(darkness)
-    return dr.log(dr.maximum(irradiance, 0) + darkness), darkness
+    return dr.log(irradiance + darkness), darkness
 
 
 def _spread(light: mi.Vector3f, weight: mi.Float) -> mi.Vector3f:
